@@ -23,7 +23,7 @@ const resolution = Time(time.Millisecond)
 
 // Add returns the instant d after t, or Never if that is too far off.
 func (t Time) Add(d time.Duration) Time {
-	if Time(d) > Never-t {
+	if d > 0 && t > Never-Time(d) {
 		return Never
 	}
 	return t + Time(d)
