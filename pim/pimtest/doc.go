@@ -1,0 +1,2 @@
+// Package pimtest tests PIM routers in simulated time.
+package pimtest
