@@ -1,0 +1,137 @@
+package bsr
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"strconv"
+
+	"github.com/pimsm/pimsm/internal/inet"
+	"github.com/pimsm/pimsm/wire"
+)
+
+// Origin says where a mapping came from. Between mappings for the same range,
+// the lower origin wins (RFC 6226 §4).
+type Origin uint8
+
+// The origins of a mapping.
+const (
+	OriginEmbedded Origin = iota + 1 // the group's own address (RFC 3956)
+	OriginBSR                        // a Bootstrap message
+	OriginStatic                     // configuration
+	OriginHost                       // some mechanism of the host's
+)
+
+// String returns "embedded", "bsr", "static" or "host".
+func (o Origin) String() string {
+	switch o {
+	case OriginEmbedded:
+		return "embedded"
+	case OriginBSR:
+		return "bsr"
+	case OriginStatic:
+		return "static"
+	case OriginHost:
+		return "host"
+	}
+	return "origin " + strconv.Itoa(int(o))
+}
+
+// Mapping offers an RP for a range of groups.
+type Mapping struct {
+	// Groups is the range. Zero, in a mapping given to a [Table], is all groups.
+	Groups netip.Prefix
+	RP     netip.Addr
+	// Zone is the admin-scope zone whose BSR announced the mapping, and zero for
+	// any other. The table fills it in, and Origin too.
+	Zone   netip.Prefix
+	Origin Origin
+	// Priority (lower wins) and HashMaskLen count only between BSR's mappings.
+	Priority, HashMaskLen uint8
+	// Bidir says that the range is for BIDIR-PIM. A group for which such a
+	// mapping wins has no sparse-mode RP (RFC 5059 §3.6).
+	Bidir bool
+	// Override, which only a static mapping may have, keeps the mappings of BSR
+	// and of the host from being used for its groups, however long their ranges.
+	Override bool
+}
+
+// compareMappings is the order of listings.
+func compareMappings(a, b Mapping) int {
+	if c := a.Groups.Compare(b.Groups); c != 0 {
+		return c
+	}
+	return cmp.Or(
+		cmp.Compare(a.Origin, b.Origin),
+		a.Zone.Compare(b.Zone),
+		cmp.Compare(a.Priority, b.Priority),
+		a.RP.Compare(b.RP),
+		cmp.Compare(a.HashMaskLen, b.HashMaskLen),
+		compareBool(a.Bidir, b.Bidir),
+		compareBool(a.Override, b.Override),
+	)
+}
+
+func compareBool(a, b bool) int {
+	switch {
+	case a == b:
+		return 0
+	case a:
+		return 1
+	}
+	return -1
+}
+
+func (m Mapping) check(f wire.Family) error {
+	if err := cmp.Or(checkGroups(f, m.Groups), checkUnicast(f, "RP", m.RP)); err != nil {
+		return err
+	}
+	switch {
+	case m.Override && m.Origin != OriginStatic:
+		return errors.New("only a static mapping can override")
+	case int(m.HashMaskLen) > m.RP.BitLen():
+		return fmt.Errorf("hash mask length %d is longer than an %v address", m.HashMaskLen, f)
+	case !zoneContains(m.Zone, m.Groups):
+		return fmt.Errorf("group range %v is outside zone %v", m.Groups, m.Zone)
+	}
+	return nil
+}
+
+// allGroups returns 224.0.0.0/4 or ff00::/8.
+func allGroups(f wire.Family) netip.Prefix {
+	if f == wire.IPv4 {
+		return netip.PrefixFrom(netip.AddrFrom4([4]byte{224}), 4)
+	}
+	return netip.PrefixFrom(netip.AddrFrom16([16]byte{0xff}), 8)
+}
+
+// covers reports whether all of inner lies in outer.
+func covers(outer, inner netip.Prefix) bool {
+	return outer.Bits() <= inner.Bits() && outer.Contains(inner.Addr())
+}
+
+func checkGroups(f wire.Family, p netip.Prefix) error {
+	switch {
+	case !covers(allGroups(f), p):
+		return fmt.Errorf("group range %v is not within %v", p, allGroups(f))
+	case p != p.Masked():
+		return fmt.Errorf("group range %v has bits set beyond its length; the range is %v", p, p.Masked())
+	}
+	return nil
+}
+
+// isUnicast reports whether a can be the address of an RP or a BSR.
+func isUnicast(f wire.Family, a netip.Addr) bool {
+	return wire.FamilyOf(a) == f && inet.IsRoutableSource(a)
+}
+
+func checkUnicast(f wire.Family, role string, a netip.Addr) error {
+	switch {
+	case !a.IsValid():
+		return fmt.Errorf("no %s address", role)
+	case !isUnicast(f, a):
+		return fmt.Errorf("%s address %v is not a routable %v unicast address", role, a, f)
+	}
+	return nil
+}
