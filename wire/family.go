@@ -54,3 +54,20 @@ func (f Family) String() string {
 	}
 	return "family " + strconv.Itoa(int(f))
 }
+
+// AllGroups returns the family's whole multicast range: 224.0.0.0/4 or
+// ff00::/8.
+func (f Family) AllGroups() netip.Prefix {
+	if f == IPv4 {
+		return netip.PrefixFrom(netip.AddrFrom4([4]byte{224}), 4)
+	}
+	return netip.PrefixFrom(netip.AddrFrom16([16]byte{0xff}), 8)
+}
+
+// addrLen returns the length of an address in bytes.
+func (f Family) addrLen() int {
+	if f == IPv4 {
+		return 4
+	}
+	return 16
+}
