@@ -1,0 +1,86 @@
+package software
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pimsm/pimsm/wire"
+)
+
+// Config sets up a [Forwarder]. Family and Ports are required.
+type Config struct {
+	Family wire.Family
+	Ports  Ports
+	// Now is the router's clock. Nil means [time.Now].
+	Now func() time.Time
+	// Wake, if not nil, is called when [Forwarder.Deadline] may have come closer.
+	// It is for hosts that do not use Serve. It runs with the forwarder's lock
+	// held, and perhaps the router's, so it must only schedule a call of Drain.
+	Wake   func()
+	Limits Limits
+}
+
+// Ports puts packets on links.
+type Ports interface {
+	// Send transmits IP packets on an interface, in order, and returns how many
+	// of them left. It is called with the forwarder's lock held, from Receive,
+	// Write and Inject. It must not block, call the forwarder or the router,
+	// change the packets, or keep them.
+	Send(ifIndex int, packets [][]byte) (sent int)
+}
+
+// Limits bound what the network can make a forwarder keep. Zero means the
+// default.
+type Limits struct {
+	// Entries is the most forwarding entries: 4,194,304.
+	Entries int
+
+	// UnresolvedFlows is the most flows that wait for an entry: 65,536.
+	UnresolvedFlows int
+	// HeldPerFlow is the most packets kept for each of them: 256.
+	HeldPerFlow int
+	// HeldBytes is the most memory for all those packets: 32 MiB.
+	HeldBytes int
+	// HoldTime is how long a flow waits before its packets are dropped: 2 s.
+	HoldTime time.Duration
+
+	// RegisterBytes is the most memory for packets in Register reports that the
+	// router has yet to take: 8 MiB.
+	RegisterBytes int
+
+	// PathSkew is the largest difference in delay between a flow's old and new
+	// path that a hand-over hides: 500 ms. An Arrived report is held back for
+	// three times as long at most.
+	PathSkew time.Duration
+	// HandOverPackets is the most packets remembered for all flows that are
+	// changing paths, at some 60 bytes each: 524,288.
+	HandOverPackets int
+}
+
+func (l Limits) withDefaults() (Limits, error) {
+	err := errors.Join(
+		orDefault("Entries", &l.Entries, 1<<22),
+		orDefault("UnresolvedFlows", &l.UnresolvedFlows, 1<<16),
+		orDefault("HeldPerFlow", &l.HeldPerFlow, 256),
+		orDefault("HeldBytes", &l.HeldBytes, 32<<20),
+		orDefault("HoldTime", &l.HoldTime, 2*time.Second),
+		orDefault("RegisterBytes", &l.RegisterBytes, 8<<20),
+		orDefault("PathSkew", &l.PathSkew, 500*time.Millisecond),
+		orDefault("HandOverPackets", &l.HandOverPackets, 1<<19),
+	)
+	if err == nil && (l.PathSkew < time.Millisecond || l.PathSkew > time.Minute) {
+		err = fmt.Errorf("software: Limits.PathSkew is %v, not from 1ms to 1m", l.PathSkew)
+	}
+	return l, err
+}
+
+func orDefault[T int | time.Duration](name string, v *T, def T) error {
+	if *v < 0 {
+		return fmt.Errorf("software: Limits.%s is negative", name)
+	}
+	if *v == 0 {
+		*v = def
+	}
+	return nil
+}
