@@ -1,0 +1,150 @@
+package querier_test
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pimsm/pimsm/pim"
+	"github.com/pimsm/pimsm/pim/querier"
+)
+
+// FuzzQuerier reads its input as a script of messages, raw bytes, waits and
+// changes of configuration.
+func FuzzQuerier(f *testing.F) {
+	random := rand.NewChaCha8([32]byte{})
+	for n := range 40 {
+		script := make([]byte, 500)
+		_, _ = random.Read(script)
+		f.Add(n%2 == 0, script)
+	}
+	f.Fuzz(func(t *testing.T, ipv6 bool, script []byte) {
+		family := pim.IPv4
+		if ipv6 {
+			family = pim.IPv6
+		}
+		a, b := play(t, family, script), play(t, family, script)
+		require.Equal(t, a.sent, b.sent, "the same input gave other packets")
+		require.Equal(t, a.told, b.told, "the same input gave other memberships")
+	})
+}
+
+func play(t *testing.T, family pim.Family, script []byte) *rig {
+	limits := querier.Limits{Groups: 3, Sources: 10, SourcesPerGroup: 6}
+	r := started(t, family, querier.InterfaceConfig{Limits: limits})
+	next := func() (n int) {
+		if len(script) > 0 {
+			n, script = int(script[0]), script[1:]
+		}
+		return n
+	}
+	group := func() netip.Addr {
+		return []netip.Addr{r.group, r.group, plus(r.group, 1), plus(r.group, 2), r.ssm, r.allRouters()}[next()%6]
+	}
+	sources := func() (list []int) {
+		for bits, n := next(), 1; bits != 0; bits, n = bits>>1, n+1 {
+			if bits&1 != 0 {
+				list = append(list, n)
+			}
+		}
+		return list
+	}
+
+	sink, seen := make(map[netip.Addr]pim.Membership), 0
+	check := func() {
+		for _, m := range r.told[seen:] {
+			old := sink[m.Group]
+			require.False(t, old.Exclude == m.Exclude && slices.Equal(old.Sources, m.Sources), "the sink was told of no change")
+			if sink[m.Group] = m; !m.Exclude && m.Sources == nil {
+				delete(sink, m.Group)
+			}
+		}
+		seen = len(r.told)
+		r.checkMembers(sink, limits)
+	}
+
+	for len(script) > 0 {
+		switch op := next() % 16; op {
+		default:
+			r.hear(r.reportOf(r.record(1+op%6, group(), sources()...)))
+		case 8:
+			r.hear([]func(netip.Addr) pim.Packet{r.oldReport, r.oldLeave, r.v1Report}[next()%3](group()))
+		case 9:
+			n := next()
+			a := ask{from: n % 8, old: n&8 != 0, suppress: n&16 != 0, maxResp: time.Duration(next()) * 100 * ms, qrv: byte(next() % 8), qqic: byte(next())}
+			if n&96 != 0 {
+				a.group, a.sources = group(), sources()
+			}
+			r.hear(r.query(a))
+		case 10, 11:
+			r.wait(time.Duration(next()) * 10 * ms)
+		case 12:
+			r.wait(time.Duration(next()) * sec)
+		case 13:
+			n := next()
+			r.link.Addrs, r.link.MTU = r.addrs(1+n%7), 20*next()
+			if n%8 == 0 {
+				r.link.Addrs = nil
+			}
+			r.configure(querier.InterfaceConfig{
+				Version: max(r.newest-next()%8, 0), FastLeave: n&16 != 0, Limits: limits,
+				Timers: querier.Timers{Robustness: n >> 6},
+			})
+		case 14:
+			n := next()
+			require.NoError(t, r.SetPolicy(querier.Policy{AllowMember: func(_ int, _, s netip.Addr) bool {
+				return sourceNumber(s) != n%16
+			}}))
+		case 15:
+			n := min(next()%64, len(script))
+			r.hear(r.packet(lower, r.allSystems(), slices.Clone(script[:n])))
+			script = script[n:]
+		}
+		check()
+	}
+
+	for _, p := range r.sent {
+		r.parse(p.Packet)
+	}
+	// Longer than the largest QRV and QQIC can make any timer.
+	r.link.Addrs = nil
+	r.configure(querier.InterfaceConfig{Limits: limits})
+	r.wait(8 * 31744 * sec)
+	check()
+	require.Empty(t, sink)
+	_, pending := r.clock.Next()
+	require.False(t, pending, "a timer outlived all state")
+	return r
+}
+
+// checkMembers checks that the state is sound, and that the sink has just that.
+func (r *rig) checkMembers(sink map[netip.Addr]pim.Membership, limits querier.Limits) {
+	members, sources, routable := r.Members(), 0, 0
+	for _, m := range members {
+		require.True(r, m.Expires.After(r.clock.Now()))
+		require.LessOrEqual(r, len(m.Sources), limits.SourcesPerGroup)
+		require.False(r, m.Exclude && m.Group == r.ssm)
+		sources += len(m.Sources)
+		var filter []netip.Addr
+		for i, s := range m.Sources {
+			require.True(r, i == 0 || m.Sources[i-1].Addr.Less(s.Addr))
+			require.True(r, s.Blocked && m.Exclude || s.Expires.After(r.clock.Now()))
+			if s.Blocked == m.Exclude {
+				filter = append(filter, s.Addr)
+			}
+		}
+		if !m.Group.IsLinkLocalMulticast() {
+			routable++
+			require.Equal(r, m.Exclude, sink[m.Group].Exclude)
+			require.Equal(r, filter, sink[m.Group].Sources)
+		}
+	}
+	require.Len(r, sink, routable)
+	require.Equal(r, sources, r.state().Sources)
+	require.LessOrEqual(r, sources, limits.Sources)
+	require.LessOrEqual(r, len(members), limits.Groups)
+}
