@@ -51,7 +51,7 @@ type Limits struct {
 
 	// PathSkew is the largest difference in delay between a flow's old and new
 	// path that a hand-over hides: 500 ms. An Arrived report is held back for
-	// three times as long at most.
+	// about three times as long at most.
 	PathSkew time.Duration
 	// HandOverPackets is the most packets remembered for all flows that are
 	// changing paths, at some 60 bytes each: 524,288.

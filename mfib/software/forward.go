@@ -116,13 +116,22 @@ func (p *packet) isMembership() bool {
 
 // forward handles a packet by its flow's entry.
 func (f *Forwarder) forward(e *entry, p *packet) {
-	oifs := e.oifs
-	if p.ifIndex != e.iif {
+	h, from, accepted := e.handOver, oldSide, p.ifIndex == e.iif
+	if h != nil {
+		from, accepted = h.accepts(p)
+	}
+	if !accepted {
 		f.wrongInterface(e, p)
 		return
 	}
-	if e.notify {
-		e.notify = !f.report(p.report(mfib.Arrived))
+	oifs := e.oifs
+	if p.ifIndex == e.iif {
+		if e.notify {
+			e.notify = !f.report(p.report(mfib.Arrived))
+		}
+	} else if h.ended == 0 {
+		oifs = h.oifs[newSide]
+		f.sawNewSide(h, p)
 	}
 	e.packets++
 	e.bytes += uint64(len(p.data))
@@ -131,7 +140,10 @@ func (f *Forwarder) forward(e *entry, p *packet) {
 		f.dropped[DropTTL]++
 		return
 	}
-	var served []int
+	var served []int // by the copy that came first
+	if h != nil && !f.merge(h, from, p) {
+		served = h.oifs[from.other()]
+	}
 	if len(oifs) == 0 {
 		f.dropped[DropNoOutput]++
 		return

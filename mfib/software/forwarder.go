@@ -3,6 +3,7 @@ package software
 import (
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"slices"
 	"sync"
 	"time"
@@ -21,6 +22,7 @@ type Forwarder struct {
 	epoch  timer.Epoch
 	onWake func()
 	limits Limits
+	seed   maphash.Seed
 	wakeup chan struct{} // for Serve
 
 	mu         sync.Mutex
@@ -30,12 +32,14 @@ type Forwarder struct {
 	entries    map[mfib.Flow]*entry
 	unresolved map[mfib.Flow]*unresolved
 	heldBytes  int
-	reports    reportQueues
-	busy       []*link // those with packets to flush
-	fragments  []byte  // backs the fragments among those packets
-	injected   []byte
-	counters   Counters
-	dropped    [dropReasons]uint64
+	// sightingRoom is what is left of Limits.HandOverPackets.
+	sightingRoom int
+	reports      reportQueues
+	busy         []*link // those with packets to flush
+	fragments    []byte  // backs the fragments among those packets
+	injected     []byte
+	counters     Counters
+	dropped      [dropReasons]uint64
 }
 
 var _ mfib.ForwardingPlane = (*Forwarder)(nil)
@@ -52,6 +56,7 @@ type entry struct {
 	// registers is how many of the flow's packets are in the Register queue.
 	registers int32
 	muted     []mutedLink
+	handOver  *handOver
 
 	packets, bytes, wrongInterface uint64
 	lastUsed                       timer.Time
@@ -75,6 +80,7 @@ func New(c Config) (*Forwarder, error) {
 	return &Forwarder{
 		family: c.Family, ports: c.Ports, onWake: c.Wake, limits: limits,
 		clock: c.Now, epoch: timer.NewEpoch(c.Now()),
+		seed: maphash.MakeSeed(), sightingRoom: limits.HandOverPackets,
 		wakeup:     make(chan struct{}, 1),
 		links:      make(map[int]*link),
 		entries:    make(map[mfib.Flow]*entry),
@@ -158,7 +164,10 @@ func (f *Forwarder) Write(updates []mfib.Update) {
 }
 
 func (f *Forwarder) remove(flow mfib.Flow) {
-	delete(f.entries, flow)
+	if e := f.entries[flow]; e != nil {
+		f.dropHandOver(e)
+		delete(f.entries, flow)
+	}
 }
 
 func (f *Forwarder) install(to *mfib.Entry) error {
@@ -177,6 +186,7 @@ func (f *Forwarder) install(to *mfib.Entry) error {
 		// What the router had no use for a moment ago may now call for an Assert.
 		e.muted = e.muted[:0]
 	}
+	f.rewriteHandOver(e, to)
 	e.iif, e.oifs, e.notify = to.IIF, append(e.oifs[:0], to.OIFs...), to.Notify
 	f.release(to.Flow, e)
 	return nil
