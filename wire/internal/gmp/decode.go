@@ -2,6 +2,7 @@ package gmp
 
 import (
 	"encoding/binary"
+	"fmt"
 	"net/netip"
 	"slices"
 	"time"
@@ -23,6 +24,21 @@ type Decoder struct {
 // Handles reports whether b starts with the type of a query, report or leave.
 func (p *Protocol) Handles(b []byte) bool {
 	return len(b) > 0 && (b[0] == p.query || b[0] == p.leave || slices.Contains(p.reports, b[0]))
+}
+
+// TypeName names a message type.
+func (p *Protocol) TypeName(t byte) string {
+	switch {
+	case t == p.query:
+		return "Query"
+	case slices.Contains(p.reports, t):
+		return "Report"
+	case t != p.leave:
+		return fmt.Sprintf("type %#02x", t)
+	case p.family == wire.IPv4:
+		return "Leave"
+	}
+	return "Done"
 }
 
 // Decode decodes b. The result is valid until the next call.
