@@ -22,11 +22,13 @@ const rtaNexthopID = 30 // RTA_NH_ID
 func (n *Namespace) Route(commands ...string) {
 	n.t.Helper()
 	for _, text := range commands {
-		n.check(n.route(&command{n: n, text: text, words: strings.Fields(text)}), "route "+text)
+		n.check(n.TryRoute(text), "route "+text)
 	}
 }
 
-func (n *Namespace) route(c *command) error {
+// TryRoute is [Namespace.Route] for a command that the kernel may refuse.
+func (n *Namespace) TryRoute(text string) error {
+	c := &command{n: n, text: text, words: strings.Fields(text)}
 	kind, flags := c.verb(unix.RTM_NEWROUTE, unix.RTM_DELROUTE)
 	m := unix.RtMsg{Table: unix.RT_TABLE_MAIN, Protocol: unix.RTPROT_BOOT, Type: unix.RTN_UNICAST}
 	if kind == unix.RTM_DELROUTE {
