@@ -84,14 +84,12 @@ func compareBool(a, b bool) int {
 }
 
 func (m Mapping) check(f wire.Family) error {
-	if err := cmp.Or(checkGroups(f, m.Groups), checkUnicast(f, "RP", m.RP)); err != nil {
+	if err := cmp.Or(checkGroups(f, m.Groups), checkUnicast(f, "RP", m.RP), checkHashMaskLen(f, m.HashMaskLen)); err != nil {
 		return err
 	}
 	switch {
 	case m.Override && m.Origin != OriginStatic:
 		return errors.New("only a static mapping can override")
-	case int(m.HashMaskLen) > m.RP.BitLen():
-		return fmt.Errorf("hash mask length %d is longer than an %v address", m.HashMaskLen, f)
 	case !zoneContains(m.Zone, m.Groups):
 		return fmt.Errorf("group range %v is outside zone %v", m.Groups, m.Zone)
 	}
@@ -132,6 +130,13 @@ func checkUnicast(f wire.Family, role string, a netip.Addr) error {
 		return fmt.Errorf("no %s address", role)
 	case !isUnicast(f, a):
 		return fmt.Errorf("%s address %v is not a routable %v unicast address", role, a, f)
+	}
+	return nil
+}
+
+func checkHashMaskLen(f wire.Family, n uint8) error {
+	if int(n) > f.Unspecified().BitLen() {
+		return fmt.Errorf("hash mask length %d is longer than an %v address", n, f)
 	}
 	return nil
 }

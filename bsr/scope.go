@@ -1,6 +1,7 @@
 package bsr
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 
@@ -50,4 +51,37 @@ func checkZone(f wire.Family, zone netip.Prefix) error {
 		return fmt.Errorf("zone %v: an IPv6 zone is named ff0X::/16, where X is its scope", zone)
 	}
 	return nil
+}
+
+// CheckZone returns an error unless zone names an admin-scope zone of a family.
+func CheckZone(f wire.Family, zone netip.Prefix) error {
+	if zone == (netip.Prefix{}) {
+		return errors.New("bsr: the zero prefix is no admin-scope zone")
+	}
+	if err := checkZone(f, zone); err != nil {
+		return fmt.Errorf("bsr: %w", err)
+	}
+	return nil
+}
+
+// ZoneBounds reports whether the boundary of an admin-scope zone stops a range of
+// groups: in IPv4 one that the zone covers, and in IPv6 one of the same or a
+// smaller scope (RFC 5059 §3.4).
+func ZoneBounds(zone, groups netip.Prefix) bool {
+	if !zone.Addr().Is6() {
+		return covers(zone, groups)
+	}
+	return groups.Addr().Is6() && groups.Bits() >= scopeBits && scopeID(groups) <= scopeID(zone)
+}
+
+// zoneRanges returns the ranges that make up an admin-scope zone.
+func zoneRanges(zone netip.Prefix) []netip.Prefix {
+	if zone.Addr().Is4() {
+		return []netip.Prefix{zone}
+	}
+	ranges := make([]netip.Prefix, 16)
+	for flags := range ranges {
+		ranges[flags] = scopeRange(byte(flags), scopeID(zone))
+	}
+	return ranges
 }

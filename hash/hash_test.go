@@ -28,6 +28,27 @@ func TestIPv6Digest(t *testing.T) {
 	assert.Equal(t, hash.Value(addr("224.1.1.1"), 0, addr("51.230.11.17")), hash.Value(addr("ff0e::1"), 0, addr("3ffe:b00:c18:1::10")))
 }
 
+// The values are the RFC's formula worked out in Python's unbounded integers.
+func TestMask(t *testing.T) {
+	for _, tc := range []struct {
+		group   string
+		maskLen uint8
+		rp      string
+		want    uint32
+	}{
+		{"239.1.2.3", 30, "10.0.0.1", 917740049},
+		{"239.1.2.0", 30, "10.0.0.1", 917740049},
+		{"239.1.2.4", 30, "10.0.0.1", 1161692085},
+		{"239.1.2.3", 32, "10.0.0.1", 1378354726},
+		{"239.1.2.3", 200, "10.0.0.1", 1378354726},
+		{"ff0e::1:7", 126, "3ffe:b00:c18:1::10", 1137515909},
+		{"ff0e::1:7", 128, "2001:db8::1", 199547458},
+		{"ff0e::1:7", 16, "2001:db8::1", 453140409},
+	} {
+		assert.Equal(t, tc.want, hash.Value(addr(tc.group), tc.maskLen, addr(tc.rp)), "%v", tc)
+	}
+}
+
 func TestSelect(t *testing.T) {
 	g := addr("239.1.1.1")
 	assert.Equal(t, addr("2.2.2.2"), hash.Select(g, 0, []netip.Addr{addr("1.1.1.1"), addr("2.2.2.2"), addr("3.3.3.3")}))

@@ -1,0 +1,99 @@
+package bsr
+
+import (
+	"net/netip"
+	"slices"
+	"strconv"
+
+	"github.com/pimsm/pimsm/wire"
+)
+
+// Host is the PIM router around an [Engine]. The engine calls it only from inside
+// its own methods. It must not block or call the engine, and must not keep or
+// change the messages and slices that it is given. It may read the [Table].
+type Host interface {
+	// Interfaces returns the interfaces that run PIM, in a stable order.
+	Interfaces() []Interface
+	// IsNeighbor reports whether addr belongs to a PIM neighbor on an interface.
+	IsNeighbor(ifIndex int, addr netip.Addr) bool
+	// IsRPFNeighbor reports whether that neighbor is the next hop toward bsr. Of
+	// equal-cost next hops it must be true for only one, or messages multiply.
+	IsRPFNeighbor(ifIndex int, neighbor, bsr netip.Addr) bool
+	// IsLocal reports whether addr is one of this router's own.
+	IsLocal(addr netip.Addr) bool
+
+	// SendBootstrap sends m on an interface, from the address that Hellos have, to
+	// ALL-PIM-ROUTERS or to one neighbor.
+	SendBootstrap(ifIndex int, dst netip.Addr, m *wire.Bootstrap)
+	// SendCandidateRPAdv unicasts m to a BSR, from a domain-wide address.
+	SendCandidateRPAdv(bsr netip.Addr, m *wire.CandidateRPAdv)
+
+	// AcceptBootstrap says whether a message that has passed the RFC's checks may
+	// be used and forwarded.
+	AcceptBootstrap(ifIndex int, bsr netip.Addr, zone netip.Prefix) bool
+	// AcceptCandidateRP says, at the BSR, whether src may offer an RP for a range.
+	AcceptCandidateRP(src, rp netip.Addr, groups netip.Prefix) bool
+	// AcceptMapping says whether this router may use one mapping of a Bootstrap
+	// (RFC 6226 §11). The message is forwarded whole in either case.
+	AcceptMapping(rp netip.Addr, groups netip.Prefix) bool
+
+	// MappingsChanged passes on what the table returned for a change.
+	MappingsChanged(affected []netip.Prefix)
+	// BSRChanged reports a zone's new BSR, or with the zero address that it has none.
+	BSRChanged(zone netip.Prefix, bsr netip.Addr)
+	// Dropped reports a message, or a part of one, that was not used.
+	Dropped(reason Drop)
+}
+
+// Interface is what an [Engine] knows of a link.
+type Interface struct {
+	Index int
+	// MTU is the largest IP packet that the link carries. Zero means 1500.
+	MTU          int
+	HasNeighbors bool
+	// Border makes the link an edge of the domain: no Bootstrap crosses it, and no
+	// C-RP-Adv is accepted from it (RFC 5059 §6.3).
+	Border bool
+	// Zones are the admin-scope zones that end here. Each stops narrower ones too
+	// (§3.4). They must pass [CheckZone].
+	Zones []netip.Prefix
+}
+
+// bounds reports whether a zone's messages stop at the interface.
+func (i Interface) bounds(zone netip.Prefix) bool {
+	return i.Border || zone.IsValid() && slices.ContainsFunc(i.Zones, func(boundary netip.Prefix) bool {
+		return ZoneBounds(boundary, zone)
+	})
+}
+
+// Drop is the reason why a message, or a part of one, was not used.
+type Drop uint8
+
+// The reasons. A router forwards a Bootstrap back to where it came from, so
+// DropNotRPF is part of normal operation.
+const (
+	DropNotNeighbor  Drop = iota // a Bootstrap from a router that has sent no Hello
+	DropDestination              // sent to an address at which it is not accepted
+	DropNotRPF                   // a Bootstrap not from the next hop toward its BSR
+	DropNotStarting              // a No-Forward or unicast Bootstrap after start-up
+	DropBorder                   // it crossed a domain border or its zone's boundary
+	DropNotPreferred             // a Bootstrap from a lesser BSR
+	DropNotBSR                   // a candidacy for a range whose BSR this router is not
+	DropFiltered                 // refused by the host
+	DropInvalid                  // an impossible address, range or hash mask
+	DropInconsistent             // a range whose RPs do not agree with its RP Count
+	DropZoneLimit                // a zone beyond Limits.Zones
+	DropRPSetLimit               // a mapping beyond Limits.RPSet, or a range's 256th RP
+)
+
+// String returns a short name, fit to label a counter.
+func (d Drop) String() string {
+	names := [...]string{
+		"not-neighbor", "destination", "not-rpf", "not-starting", "border", "not-preferred",
+		"not-bsr", "filtered", "invalid", "inconsistent", "zone-limit", "rp-set-limit",
+	}
+	if int(d) < len(names) {
+		return names[d]
+	}
+	return "drop " + strconv.Itoa(int(d))
+}

@@ -1,0 +1,124 @@
+package bsr
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/pimsm/pimsm/internal/inet"
+	"github.com/pimsm/pimsm/wire"
+)
+
+// Greet sends each zone's last Bootstrap to a new or restarted neighbor
+// (RFC 5059 §3.5). The owner calls it only if this router would be the link's DR
+// without that neighbor, and only after the triggered Hello.
+func (e *Engine) Greet(now time.Time, on Interface, neighbor netip.Addr) {
+	if !e.enter(now) {
+		return
+	}
+	for _, z := range e.zones {
+		if !z.bsr.addr.IsValid() || z.last.BSR != z.bsr.addr || on.bounds(z.name) {
+			continue
+		}
+		m := z.last.Bootstrap
+		m.NoForward, m.Groups = true, z.scoped(m.Groups)
+		e.send(on, e.family.AllPIMRouters(), &m)
+		if e.set.sendUnicast {
+			m.NoForward = false
+			e.send(on, neighbor, &m)
+		}
+	}
+}
+
+// scoped returns the ranges as a message of the zone must list them: for an
+// admin-scope zone its own range comes first, with the Z bit (§3.3).
+func (z *zone) scoped(groups []wire.BootstrapGroup) []wire.BootstrapGroup {
+	if !z.name.IsValid() {
+		return groups
+	}
+	list := []wire.BootstrapGroup{{GroupRange: wire.GroupRange{Prefix: z.name}}}
+	for _, g := range groups {
+		if g.Prefix == z.name {
+			list[0] = g
+		} else {
+			list = append(list, g)
+		}
+	}
+	list[0].AdminScope = true
+	return list
+}
+
+// flood sends m wherever the zone has neighbors, back the way it came too (§3.4).
+func (z *zone) flood(m *wire.Bootstrap) {
+	for _, on := range z.e.host.Interfaces() {
+		if on.HasNeighbors && !on.bounds(z.name) {
+			z.e.send(on, z.e.family.AllPIMRouters(), m)
+		}
+	}
+}
+
+func (e *Engine) send(on Interface, dst netip.Addr, m *wire.Bootstrap) {
+	for _, groups := range fragment(e.family, m, payloadLen(e.family, cmp.Or(on.MTU, 1500))) {
+		part := *m
+		part.Groups = groups
+		e.host.SendBootstrap(on.Index, dst, &part)
+	}
+}
+
+// payloadLen returns the longest PIM message that fits an MTU.
+func payloadLen(f wire.Family, mtu int) int {
+	if mtu = min(mtu, 0xffff); f == wire.IPv4 {
+		return mtu - inet.IPv4HeaderLen
+	}
+	return mtu - inet.IPv6HeaderLen
+}
+
+// fragment divides the ranges of m, which may itself be a fragment, between
+// messages of at most size bytes (§4.1.1). It splits a range only if no message
+// could hold it. A size too small for one RP is exceeded.
+func fragment(f wire.Family, m *wire.Bootstrap, size int) (parts [][]wire.BootstrapGroup) {
+	groupLen, rpLen := f.BootstrapGroupLen(), f.BootstrapRPLen()
+	length := func(groups ...wire.BootstrapGroup) (n int) {
+		for _, g := range groups {
+			n += groupLen + len(g.RPs)*rpLen
+		}
+		return n
+	}
+	size -= f.BootstrapHeaderLen()
+	if len(m.Groups) == 0 || length(m.Groups...) <= size {
+		return [][]wire.BootstrapGroup{m.Groups}
+	}
+
+	// Each fragment of a scoped message opens with the range that names the zone.
+	var opening, part []wire.BootstrapGroup
+	if isScoped(m) {
+		opening = []wire.BootstrapGroup{{GroupRange: m.Groups[0].GroupRange, RPCount: m.Groups[0].RPCount}}
+	}
+	room := size
+	for i, g := range m.Groups {
+		// A stray Z bit must not come to the front of a fragment.
+		g.AdminScope = g.AdminScope && i == 0
+		whole := length(g) <= size-length(opening...)
+		for rest := g.RPs; ; {
+			need := groupLen + min(len(rest), 1)*rpLen
+			if whole {
+				need = length(g)
+			}
+			if need > room && len(part) > 0 && (i > 1 || length(part...) > length(opening...)) {
+				parts, part, room = append(parts, part), nil, size
+			}
+			if len(part) == 0 && i > 0 {
+				part, room = slices.Clone(opening), size-length(opening...)
+			}
+			n := min(len(rest), max((room-groupLen)/rpLen, 1))
+			g.RPs, rest = rest[:n], rest[n:]
+			part, room = append(part, g), room-length(g)
+			if len(rest) == 0 {
+				break
+			}
+			parts, part, room = append(parts, part), nil, size
+		}
+	}
+	return append(parts, part)
+}
