@@ -80,7 +80,7 @@ func New(t testing.TB) *Namespace {
 	n.Do(func() { n.conn, err = netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Strict: true}) })
 	n.check(err, "netlink")
 	t.Cleanup(func() { n.conn.Close() })
-	if err := n.sysctl("net/ipv6/conf/all/accept_dad", "0"); err != nil {
+	if err := n.TrySysctl("net/ipv6/conf/all/accept_dad", "0"); err != nil {
 		testenv.Skip(t, "the tests need IPv6 and writable network sysctls: %v", err)
 	}
 	n.Sysctl("net/ipv6/conf/default/accept_dad", "0")
@@ -113,10 +113,12 @@ func (n *Namespace) Do(f func()) {
 // "net/ipv4/conf/all/rp_filter".
 func (n *Namespace) Sysctl(path, value string) {
 	n.t.Helper()
-	n.check(n.sysctl(path, value), "sysctl")
+	n.check(n.TrySysctl(path, value), "sysctl")
 }
 
-func (n *Namespace) sysctl(path, value string) (err error) {
+// TrySysctl is [Namespace.Sysctl] for a value that may be missing, as some are in
+// a user namespace.
+func (n *Namespace) TrySysctl(path, value string) (err error) {
 	n.Do(func() { err = os.WriteFile("/proc/sys/"+path, []byte(value), 0) })
 	return err
 }

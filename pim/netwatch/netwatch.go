@@ -7,6 +7,9 @@
 //	w.OnLinks(func(links []pim.Link) { /* SetInterface, RemoveInterface */ })
 //	err = w.Run(ctx)
 //
+// A changed route costs little at any table size. A changed link or address
+// makes the watcher read the whole table again.
+//
 // One watcher serves both families. It stays in the network namespace of the
 // thread that opened it. On other systems, Open fails with
 // [errors.ErrUnsupported].

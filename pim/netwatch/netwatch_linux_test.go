@@ -317,7 +317,7 @@ func TestRoutesOfOneMetric(t *testing.T) {
 func TestRoutesThatGoSilently(t *testing.T) {
 	r := newRig(t)
 	r.AddAddr("lo", "10.255.0.1/32")
-	r.Sysctl("net/ipv6/route/skip_notify_on_dev_down", "1")
+	_ = r.TrySysctl("net/ipv6/route/skip_notify_on_dev_down", "1") // only real root has it
 	r.Route("add 10.1.0.0/16 via 10.0.1.2", "add fd01::/16 via fd00:1::2", "add 10.2.0.0/16 via 10.0.2.2",
 		"add 10.3.0.0/16 via 10.0.3.2 src 10.255.0.1", "add 10.4.0.0/16 nexthop via 10.0.2.2 nexthop via 10.0.3.2")
 	w := r.open(netwatch.Config{})

@@ -122,7 +122,7 @@ func (t *MembershipTransport) Send(packets []pim.Packet) (int, error) { return t
 
 // Serve delivers the messages that arrive on the added interfaces, and the
 // reports and leaves that this system sends on them. MLD without Router Alert is
-// dropped (RFC 3810 §7.4). The other checks are the querier's.
+// dropped (RFC 9777 §7.4). The other checks are the querier's.
 func (t *MembershipTransport) Serve(ctx context.Context, deliver func([]pim.Packet)) error {
 	return t.conn.Serve(ctx, deliver)
 }
