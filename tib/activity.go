@@ -1,0 +1,182 @@
+package tib
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/pimsm/pimsm/internal/timer"
+	"github.com/pimsm/pimsm/mfib"
+)
+
+// meter follows a flow through the plane's counters.
+type meter struct {
+	pollAt   timer.Time
+	packets  uint64
+	lastUsed timer.Time
+	// stale says that the counters may hold packets from another interface.
+	stale bool
+
+	// The rate, and the reading from which the next one is measured.
+	bitsPerSecond uint64
+	bytes         uint64
+	bytesAt       timer.Time
+}
+
+// pollsPerKeepalive sets by how much a flow can outlive Keepalive_Period on a
+// plane that cannot say when it was last used: 30 s of the default 210.
+const pollsPerKeepalive = 7
+
+// planPoll sets when the plane is next asked about a flow with data.
+func (t *TIB) planPoll(e *entry, measure bool) {
+	x := e.extra
+	interval := t.settings.KeepalivePeriod / pollsPerKeepalive
+	if measure {
+		interval = min(interval, t.settings.RateInterval)
+	}
+	if x.bytesAt == 0 && !e.is(installed) {
+		x.bytesAt = t.now // the counters start now
+	}
+	// Rounding brings flows together, for the plane to be asked in bulk.
+	at, grid := t.now.Add(interval), max(timer.Time(interval/32), 1)
+	x.pollAt = timer.Earlier(x.pollAt, at/grid*grid+grid)
+}
+
+// idleAt is when an entry's data state ends, unless more is seen.
+func (t *TIB) idleAt(x *extra) timer.Time {
+	if x.keepaliveTimer != 0 || x.lastData == 0 {
+		return x.keepaliveTimer
+	}
+	return x.lastData.Add(t.settings.KeepalivePeriod)
+}
+
+func (t *TIB) queuePoll(e *entry) {
+	if !e.is(inPolls) {
+		e.flags |= inPolls
+		t.polls = append(t.polls, e)
+	}
+}
+
+// poll asks the plane about the queued entries. Only after that may a Keepalive
+// Timer expire.
+func (t *TIB) poll() {
+	batch := t.scanned
+	for _, e := range t.polls {
+		if e.flags &^= inPolls; !e.is(removed) {
+			batch = append(batch, e)
+		}
+	}
+	t.polls = slices.Delete(t.polls, 0, len(t.polls))
+	if len(batch) == 0 {
+		return
+	}
+	activity, ok := t.readActivity(batch...)
+	for i, e := range batch {
+		if e.is(removed) {
+			continue
+		}
+		if ok {
+			t.absorb(e, &activity[i])
+		}
+		if x := e.extra; x != nil {
+			x.pollAt = 0
+			t.expireData(e, ok)
+			t.touch(e)
+		}
+		t.settleTouched()
+	}
+	t.scanned = slices.Delete(batch, 0, len(batch))
+}
+
+// catchUp finds out whether the packet that e waits for has come, ahead of an
+// event that depends on it: the plane's report may be late, or never come.
+func (t *TIB) catchUp(e *entry) {
+	if e.is(notifying) {
+		if activity, ok := t.readActivity(e); ok {
+			t.absorb(e, &activity[0])
+		}
+	}
+}
+
+func (t *TIB) readActivity(entries ...*entry) ([]mfib.Activity, bool) {
+	t.activity = t.activity[:0]
+	for _, e := range entries {
+		t.activity = append(t.activity, mfib.Activity{Flow: e.flow()})
+	}
+	err := t.plane.ReadActivity(t.activity)
+	if err != nil {
+		t.host.Event(Event{Kind: ReadFailed, Err: err})
+	}
+	return t.activity, err == nil
+}
+
+// absorb turns a growth of the counters into a packet's arrival.
+func (t *TIB) absorb(e *entry, a *mfib.Activity) {
+	lastUsed := min(t.epoch.Time(a.LastUsed), t.now)
+	if e.extra == nil && a.Packets == 0 && lastUsed <= 0 {
+		return
+	}
+	x := e.needExtra()
+	used := a.Packets != x.packets && a.Packets != 0 || a.Packets == 0 && lastUsed > x.lastUsed
+	stale := x.stale || x.writeErr != nil
+	x.packets, x.lastUsed, x.stale = a.Packets, lastUsed, false
+	x.measure(a.Bytes, t.now, t.settings.RateInterval)
+	if !used {
+		return
+	}
+	at := t.now
+	if lastUsed > 0 {
+		at = lastUsed
+	}
+	v := t.look(e)
+	iif := v.toRP.index()
+	if e.is(sptSide) {
+		iif = v.toS.index()
+	}
+	if !stale && iif != 0 {
+		t.dataArrived(e, iif, at)
+		return
+	}
+	t.sawData(e, at)
+	if x.keepaliveTimer != 0 {
+		t.restartKeepalive(e, at)
+	}
+	t.touch(e)
+}
+
+func (m *meter) measure(bytes uint64, now timer.Time, interval time.Duration) {
+	elapsed := now.Sub(m.bytesAt)
+	if m.bytesAt != 0 && bytes >= m.bytes {
+		if elapsed < interval/2 {
+			return // too short to tell a burst from a rate
+		}
+		m.bitsPerSecond = uint64(float64(bytes-m.bytes) * 8 / elapsed.Seconds())
+	}
+	m.bytes, m.bytesAt = bytes, now
+}
+
+// expireData ends the Keepalive Timer, and then the flow, once they are due. If
+// the plane could not be read they get more time: the flow may well be alive.
+func (t *TIB) expireData(e *entry, known bool) {
+	x := e.extra
+	if !known {
+		if t.idleAt(x).Due(t.now) {
+			at := t.now.Add(t.settings.KeepalivePeriod/pollsPerKeepalive - t.settings.KeepalivePeriod)
+			t.sawData(e, max(at, 1))
+			if x.keepaliveTimer != 0 {
+				t.restartKeepalive(e, at)
+			}
+		}
+		return
+	}
+	if x.keepaliveTimer.Due(t.now) {
+		x.keepaliveTimer, x.pmbr = 0, addr{}
+	}
+	if x.keepaliveTimer == 0 && t.idleAt(x).Due(t.now) {
+		if x.active {
+			t.emit(SourceInactive, e, 0, netip.Addr{})
+		}
+		x.lastData, x.pmbr, x.origin, x.stopped, x.active = 0, addr{}, nil, false, false
+		x.ttl, x.wrongIIF = 0, 0
+	}
+}

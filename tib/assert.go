@@ -1,0 +1,188 @@
+package tib
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/mfib"
+)
+
+// assertInterval is the least time between Asserts that data triggers for one
+// entry on one interface (§4.2).
+const assertInterval = time.Second
+
+// ReceiveAssert takes an Assert from the neighbor metric.Addr (§4.6). The flow's
+// source is zero if the message's was.
+func (t *TIB) ReceiveAssert(ifIndex int, f mfib.Flow, metric fsm.AssertMetric) {
+	ifc := t.ifaces[ifIndex]
+	if ifc == nil || ifc.primary(metric.Addr) == nil {
+		return
+	}
+	if !f.Group.IsValid() || !t.isKey(f) || !f.Source.IsValid() && !metric.RPT {
+		t.host.Refused(f, RefusedAddress)
+		return
+	}
+	group := addrOf(f.Group)
+	if !ifc.carries(group) {
+		t.host.Refused(f, RefusedBoundary)
+		return
+	}
+	defer t.settleTouched()
+
+	if f.Source.IsValid() {
+		e := t.get(group, addrOf(f.Source))
+		if e == nil && !metric.RPT && t.mayInherit(group) {
+			e = t.need(group, addrOf(f.Source))
+		}
+		if e != nil {
+			t.catchUp(e)
+			if !t.receiveAssert(e, ifc, metric, f.Source) {
+				return
+			}
+		}
+	}
+	star := t.get(group, addr{})
+	if star == nil && metric.RPT && t.stats.StarStarRP > 0 {
+		star = t.need(group, addr{})
+	}
+	if star != nil && metric.RPT && !star.is(ssm) {
+		t.receiveAssert(star, ifc, metric, netip.Addr{})
+	}
+}
+
+// receiveAssert reports whether the machine was in NoInfo and has stayed there,
+// which for an (S,G) lets the (*,G) machine have the message (§4.6.2).
+func (t *TIB) receiveAssert(e *entry, ifc *iface, theirs fsm.AssertMetric, source netip.Addr) (noInfo bool) {
+	l := e.needLink(ifc)
+	v := t.look(e)
+	i := v.on(ifc)
+	in := fsm.ReceivedAssert{Theirs: theirs, Mine: v.myAssertMetric(i)}
+	in.CouldAssert, in.AssertTrackingDesired = v.assertMacros(i)
+	if l.assert == fsm.AssertLoser {
+		in.Winner = l.winnerMetric
+	}
+	before := l.assert
+	next := before.ReceiveStarG
+	if e.kind == SG {
+		next = before.ReceiveSG
+	}
+	state, do := next(in)
+	if do.Has(fsm.StoreWinner) {
+		r := l.needRare()
+		if before != fsm.AssertLoser || r.winnerMetric.Addr != theirs.Addr {
+			t.emit(AssertLost, e, ifc.Index, theirs.Addr)
+		}
+		r.winner, r.winnerMetric = ifc.primary(theirs.Addr), theirs
+		r.assertTimer, r.wasUpstream = t.now.Add(t.settings.AssertTime), v.rpfInterface() == ifc
+	}
+	if do.Has(fsm.SetSPTbitIfUpstream) && v.toS.ifc == ifc && e.upstream == fsm.Joined {
+		t.setSPTbit(e, ifc)
+	}
+	t.applyAssert(e, l, state, do, source)
+	t.touch(e)
+	return before == fsm.AssertNoInfo && state == fsm.AssertNoInfo
+}
+
+// assertMacros returns CouldAssert and AssertTrackingDesired for the view's entry.
+func (v *view) assertMacros(i *row) (could, tracking bool) {
+	if v.sg != nil {
+		return v.couldAssertSG(i), v.assertTrackingDesiredSG(i)
+	}
+	return v.couldAssertStarG(i), v.assertTrackingDesiredStarG(i)
+}
+
+// rpfInterface returns the RPF interface of the view's entry.
+func (v *view) rpfInterface() *iface {
+	if v.sg != nil {
+		return v.toS.ifc
+	}
+	return v.toRP.ifc
+}
+
+// assertOnData answers a packet from source that came in on one of e's outgoing
+// interfaces. A winner asserts again, as the other forwarder cannot have heard.
+func (t *TIB) assertOnData(e *entry, ifc *iface, source netip.Addr) {
+	l := e.needLink(ifc)
+	state, do := l.assert.Next(fsm.DataArrives)
+	if l.assert == fsm.AssertWinner && t.now >= l.assertSent.Add(assertInterval) {
+		do = fsm.SendAssert
+	}
+	if state != l.assert {
+		t.touch(e)
+	}
+	t.applyAssert(e, l, state, do, source)
+}
+
+// joinEndsAssert makes a loser forget, as a downstream router still looks to it.
+func (t *TIB) joinEndsAssert(e *entry, ifc *iface) {
+	if l := e.link(ifc); l.assert == fsm.AssertLoser {
+		t.stepAssert(e, l, fsm.ReceiveJoin)
+		t.touch(e)
+	}
+}
+
+// deriveAsserts ends the assert states whose reason has gone, and reports
+// whether there were any.
+func (t *TIB) deriveAsserts(v *view, e *entry) (changed bool) {
+	for n := range e.links {
+		l := &e.links[n]
+		if l.assert == fsm.AssertNoInfo {
+			continue
+		}
+		i := v.on(l.ifc)
+		could, tracking := v.assertMacros(i)
+		upstream := v.rpfInterface() == l.ifc
+		var event fsm.Event
+		switch {
+		case l.assert == fsm.AssertWinner:
+			if could {
+				continue
+			}
+			event = fsm.CouldAssertFalse
+		case l.winner.gone:
+			event = fsm.WinnerGone
+		case !tracking:
+			event = fsm.AssertTrackingDesiredFalse
+		case v.myAssertMetric(i).Better(l.winnerMetric):
+			event = fsm.MyMetricBecomesBetter
+		case l.wasUpstream && !upstream:
+			event = fsm.RPFInterfaceStopsBeingI
+		default:
+			l.wasUpstream = upstream
+			continue
+		}
+		t.stepAssert(e, l, event)
+		changed = true
+	}
+	return changed
+}
+
+func (t *TIB) stepAssert(e *entry, l *link, event fsm.Event) {
+	state, do := l.assert.Next(event)
+	t.applyAssert(e, l, state, do, e.source().netip())
+}
+
+// applyAssert carries out the actions that need no received message. source is
+// what an Assert is to name.
+func (t *TIB) applyAssert(e *entry, l *link, state fsm.Assert, do fsm.Actions, source netip.Addr) {
+	if state == fsm.AssertWinner && l.assert != state {
+		t.emit(AssertWon, e, l.ifc.Index, netip.Addr{})
+	}
+	l.assert = state
+	flow := mfib.Flow{Source: source, Group: e.group.netip()}
+	if do.Has(fsm.SendAssert) && !l.ifc.gone {
+		l.needRare().assertSent = t.now
+		t.host.SendAssert(l.ifc.Index, flow, e.assertMetric(l.ifc))
+	}
+	if do.Has(fsm.SendAssertCancel) && !l.ifc.gone {
+		t.host.SendAssert(l.ifc.Index, flow, fsm.InfiniteAssertMetric())
+	}
+	if do.Has(fsm.SetWinnerTimer) {
+		l.needRare().assertTimer = t.now.Add(t.settings.AssertTime - t.settings.AssertOverrideInterval)
+	}
+	if do.Has(fsm.DeleteAssertInfo) {
+		l.assertTimer, l.winner = 0, nil
+		t.emit(AssertEnded, e, l.ifc.Index, netip.Addr{})
+	}
+}

@@ -1,0 +1,147 @@
+package tib
+
+import (
+	"net/netip"
+
+	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/mfib"
+)
+
+// Host is the rest of the router. The TIB calls it from inside its own methods,
+// so it must not call the TIB. Slices are valid for the call only.
+type Host interface {
+	// Route asks the MRIB. The answer is kept until [TIB.RoutesChanged].
+	Route(addr netip.Addr) Route
+	// Group returns RP(G), which is zero if there is none, and whether G is in an
+	// SSM range. The answer is kept until [TIB.GroupsChanged].
+	Group(group netip.Addr) (rp netip.Addr, ssm bool)
+	// RegisterTo returns where a DR sends the group's Registers: RP(G), or zero if
+	// there is no other router to tell. [TIB.GroupsChanged] has it asked again.
+	RegisterTo(group netip.Addr) netip.Addr
+	// SwitchToSPT is the policy SwitchToSptDesired(S,G) of §4.2.1.
+	SwitchToSPT(SPTQuery) SPTChoice
+
+	// SendJoinPrune sends entries to an upstream neighbor. They belong in one
+	// message, and come in the order in which they are to be cut short.
+	SendJoinPrune(ifIndex int, upstream netip.Addr, entries []JoinPrune)
+	// SendAssert sends an Assert. The flow's source may be zero.
+	SendAssert(ifIndex int, flow mfib.Flow, metric fsm.AssertMetric)
+	// SendNullRegister probes the RP.
+	SendNullRegister(flow mfib.Flow, tunnel Tunnel)
+
+	// Event tells of a change of state.
+	Event(Event)
+	// Refused tells of an event that was not acted on.
+	Refused(flow mfib.Flow, why Refusal)
+}
+
+// Kind is the kind of tree that an entry or a Join is about.
+type Kind uint8
+
+// The kinds. SGRPT occurs in messages only: an SG entry holds that state too.
+const (
+	SG Kind = iota
+	SGRPT
+	StarG
+	StarStarRP
+)
+
+// String returns the RFC's notation, such as "(S,G,rpt)".
+func (k Kind) String() string {
+	if k > StarStarRP {
+		return "invalid"
+	}
+	return [...]string{"(S,G)", "(S,G,rpt)", "(*,G)", "(*,*,RP)"}[k]
+}
+
+// JoinPrune is one source entry of a Join/Prune message.
+type JoinPrune struct {
+	// Flow has the RP as its source for StarG and StarStarRP, as on the wire, and
+	// no group for StarStarRP.
+	mfib.Flow
+	Kind  Kind
+	Prune bool
+}
+
+// Tunnel is the register tunnel of one flow.
+type Tunnel struct {
+	// RP is the far end.
+	RP netip.Addr
+	// IfIndex is the interface on which the source is.
+	IfIndex int
+	// Border says that the source is outside the domain (RFC 4601 §A.1).
+	Border bool
+}
+
+// SPTQuery is a flow that could move to its shortest-path tree.
+type SPTQuery struct {
+	mfib.Flow
+	// AtRP is true for an RP that receives Registers, and false for a last hop.
+	AtRP bool
+	// Wanted is false at an RP with no receivers, where switching does nothing but
+	// stop the Registers.
+	Wanted bool
+	// BitsPerSecond is the flow's last measured rate, IP headers included.
+	BitsPerSecond uint64
+}
+
+// SPTChoice answers an [SPTQuery].
+type SPTChoice uint8
+
+// The choices.
+const (
+	SPTNow   SPTChoice = iota
+	SPTLater           // measure the rate, and ask again
+	SPTNever
+)
+
+// Refusal is why an event was not acted on.
+type Refusal string
+
+// The refusals.
+const (
+	RefusedAddress    Refusal = "bad_address"
+	RefusedEntryLimit Refusal = "entry_limit"
+	RefusedFlowLimit  Refusal = "flow_limit"
+	RefusedWrongRP    Refusal = "wrong_rp"
+	RefusedSSM        Refusal = "ssm_range"
+	RefusedStarStarRP Refusal = "star_star_rp_off"
+	RefusedBoundary   Refusal = "boundary"
+)
+
+// Event is a change of state.
+type Event struct {
+	Kind EventKind
+	// Flow has no source for (*,G). For (*,*,RP) it has no group, and the RP as
+	// its source.
+	mfib.Flow
+	IfIndex int
+	// Addr is the other router concerned, if there is one.
+	Addr netip.Addr
+	Err  error
+}
+
+// EventKind says what an [Event] is.
+type EventKind string
+
+// The kinds of event.
+const (
+	DownstreamJoined EventKind = "downstream_joined"
+	DownstreamPruned EventKind = "downstream_pruned"
+	UpstreamJoined   EventKind = "upstream_joined"
+	UpstreamPruned   EventKind = "upstream_pruned"
+	SPTbitSet        EventKind = "spt_bit_set"
+	RegisterStarted  EventKind = "register_started"
+	RegisterStopped  EventKind = "register_stopped"
+	AssertWon        EventKind = "assert_won"
+	AssertLost       EventKind = "assert_lost"
+	AssertEnded      EventKind = "assert_ended"
+	SourceActive     EventKind = "source_active"
+	SourceInactive   EventKind = "source_inactive"
+	WriteFailed      EventKind = "write_failed"
+	ReadFailed       EventKind = "read_failed"
+)
+
+func (t *TIB) emit(kind EventKind, e *entry, ifIndex int, other netip.Addr) {
+	t.host.Event(Event{Kind: kind, Flow: e.flow(), IfIndex: ifIndex, Addr: other})
+}

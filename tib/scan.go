@@ -1,0 +1,104 @@
+package tib
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/pimsm/pimsm/internal/btree"
+	"github.com/pimsm/pimsm/wire"
+)
+
+// scan is a range of keys that is yet to be looked at.
+type scan struct{ first, last btree.Key }
+
+// maxScans bounds a queue of scans. Beyond it, one scan of everything is cheaper.
+const maxScans = 1 << 16
+
+// addScan queues s. all is the scan of everything, which makes others needless.
+func addScan(queue []scan, s, all scan) []scan {
+	n := len(queue)
+	switch {
+	case n > 0 && (queue[n-1] == s || queue[n-1] == all):
+		return queue
+	case s == all || n >= maxScans:
+		// A scan under way goes on, or constant changes would starve its far end.
+		return append(queue[:min(n, 1)], all)
+	}
+	return append(queue, s)
+}
+
+// runScans passes up to a budget of values to f, and returns what is left to do.
+func runScans[V any](tree *btree.Tree[V], queue []scan, f func(V)) []scan {
+	for budget := flushBudget; len(queue) > 0 && budget > 0; budget-- {
+		s, done := &queue[0], true
+		tree.Ascend(s.first, s.last, func(k btree.Key, v V) bool {
+			if budget == 0 {
+				s.first, done = k, false
+				return false
+			}
+			budget--
+			f(v)
+			return true
+		})
+		if done {
+			queue = queue[1:]
+		}
+	}
+	if len(queue) == 0 {
+		return nil
+	}
+	return queue
+}
+
+func (t *TIB) otherFamily(p netip.Prefix) bool {
+	return p.IsValid() && wire.FamilyOf(p.Addr()) != t.family
+}
+
+// RoutesChanged has the sources and RPs in a prefix looked up again. The zero
+// prefix stands for all.
+func (t *TIB) RoutesChanged(p netip.Prefix) {
+	if t.otherFamily(p) || t.roots.Len() == 0 {
+		return
+	}
+	first, last := bounds(p)
+	t.routeScans = addScan(t.routeScans,
+		scan{t.rootKey(first), t.rootKey(last)}, scan{last: t.rootKey(lastAddr())})
+}
+
+func (t *TIB) scanRoutes() {
+	t.routeScans = runScans(t.roots, t.routeScans, func(r *root) {
+		route := t.host.Route(r.addr.netip())
+		if route.equal(r.route) {
+			return
+		}
+		r.route = t.routes.share(route)
+		for e := r.entries; e != nil; e = e.next {
+			t.enqueue(e)
+		}
+	})
+}
+
+// GroupsChanged has the host asked again about the groups in a prefix, and their
+// entries derived afresh. The zero prefix stands for all.
+func (t *TIB) GroupsChanged(p netip.Prefix) {
+	if t.otherFamily(p) || t.entries.Len() == 0 {
+		return
+	}
+	t.groupScans = addScan(t.groupScans, t.groupScan(p), t.groupScan(netip.Prefix{}))
+}
+
+func (t *TIB) groupScan(p netip.Prefix) scan {
+	first, last := bounds(p)
+	return scan{t.entryKey(first, addr{}), t.entryKey(last, lastAddr())}
+}
+
+func (t *TIB) scanGroups() {
+	t.groupScans = runScans(t.entries, t.groupScans, func(e *entry) { t.scanned = append(t.scanned, e) })
+	for _, e := range t.scanned {
+		t.remap(e)
+	}
+	for _, e := range t.scanned {
+		t.settle(e)
+	}
+	t.scanned = slices.Delete(t.scanned, 0, len(t.scanned))
+}
