@@ -20,8 +20,6 @@ type Interface struct {
 	DR bool
 	// External says that the link is outside the PIM-SM domain (RFC 4601 §A.1).
 	External bool
-	// Boundary, if not nil, reports whether a group may not cross the interface.
-	Boundary func(group netip.Addr) bool
 
 	// JoinPrunePeriod is t_periodic.
 	JoinPrunePeriod time.Duration
@@ -33,6 +31,7 @@ type Interface struct {
 
 type iface struct {
 	Interface
+	boundary  func(group netip.Addr) bool
 	neighbors []*neighbor
 	// byAddr has the neighbors' primary and secondary addresses.
 	byAddr map[netip.Addr]*neighbor
@@ -67,7 +66,7 @@ func (n *neighbor) address() netip.Addr {
 // carries reports whether the interface takes part in a group's trees.
 func (i *iface) carries(group addr) bool {
 	return !i.gone && i.Addr.IsValid() &&
-		(i.Boundary == nil || group == addr{} || !i.Boundary(group.netip()))
+		(i.boundary == nil || group == addr{} || !i.boundary(group.netip()))
 }
 
 // primary returns the neighbor whose primary address is a, or nil.
@@ -78,9 +77,10 @@ func (i *iface) primary(a netip.Addr) *neighbor {
 	return nil
 }
 
-// SetInterface adds an interface or changes one. Every entry is then looked at
-// again, as it is after the other changes to interfaces and neighbors.
-func (t *TIB) SetInterface(c Interface) {
+// SetInterface adds an interface or changes one. boundary, if not nil, reports
+// whether a group may not cross it. Every entry is then looked at again, as it is
+// after the other changes to interfaces and neighbors.
+func (t *TIB) SetInterface(c Interface, boundary func(group netip.Addr) bool) {
 	if c.Index <= 0 {
 		return
 	}
@@ -89,7 +89,7 @@ func (t *TIB) SetInterface(c Interface) {
 		ifc = &iface{byAddr: make(map[netip.Addr]*neighbor)}
 		t.ifaces[c.Index] = ifc
 	}
-	ifc.Interface = c
+	ifc.Interface, ifc.boundary = c, boundary
 	t.GroupsChanged(netip.Prefix{})
 }
 

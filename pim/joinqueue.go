@@ -1,0 +1,172 @@
+package pim
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/pimsm/pimsm/internal/limit"
+	"github.com/pimsm/pimsm/internal/timer"
+	"github.com/pimsm/pimsm/tib"
+	"github.com/pimsm/pimsm/wire"
+)
+
+// Joins and Prunes wait in a queue for each upstream neighbor, and are packed as
+// they leave. Two rules say when a message may go. The pace keeps a burst from
+// overflowing the neighbor's socket. The linger keeps a stream of single Joins
+// from becoming a stream of messages, while a lone one still leaves at once.
+const (
+	paceBurst = 32
+	// So many messages that are not full go at once, and one more each interval.
+	promptBurst    = 8
+	promptInterval = 250 * time.Millisecond
+	// Any further one waits until the link has been quiet for this long.
+	linger = 20 * time.Millisecond
+)
+
+// joinQueues is what the interfaces' queues have in common.
+type joinQueues struct {
+	ready  []*iface // those that may have something to send now
+	queued int
+	packer packer
+}
+
+// joinQueue is one interface's.
+type joinQueue struct {
+	outboxes     []*outbox
+	pace, prompt limit.Rate
+	lastSent     timer.Time
+	timer        timer.Func
+	ready        bool
+}
+
+// outbox is the entries for one upstream neighbor, oldest first.
+type outbox struct {
+	upstream netip.Addr
+	entries  fifo
+}
+
+func (q *joinQueues) wake(ifc *iface) {
+	if !ifc.joins.ready {
+		ifc.joins.ready = true
+		q.ready = append(q.ready, ifc)
+	}
+}
+
+// queueJoins takes entries that belong in one message.
+func (r *Router) queueJoins(ifc *iface, upstream netip.Addr, entries []tib.JoinPrune) {
+	if r.joins.queued >= r.limits.QueuedJoinPrunes {
+		r.drop(DropQueueLimit, ifc.link.Index, upstream) // a Join is repeated, and a Prune's state times out
+		return
+	}
+	q := &ifc.joins
+	at := slices.IndexFunc(q.outboxes, func(o *outbox) bool { return o.upstream == upstream })
+	if at < 0 {
+		at, q.outboxes = len(q.outboxes), append(q.outboxes, &outbox{upstream: upstream})
+	}
+	q.outboxes[at].entries.push(entries)
+	r.joins.queued += len(entries)
+	r.joins.wake(ifc)
+}
+
+// discardJoins forgets the entries for a neighbor, or with no address for all.
+func (r *Router) discardJoins(ifc *iface, upstream netip.Addr) {
+	q := &ifc.joins
+	q.outboxes = slices.DeleteFunc(q.outboxes, func(o *outbox) bool {
+		if upstream.IsValid() && o.upstream != upstream {
+			return false
+		}
+		r.joins.queued -= o.entries.len
+		return true
+	})
+	if len(q.outboxes) == 0 {
+		r.queue.Stop(&q.timer)
+	}
+}
+
+func (r *Router) sendJoins() {
+	for i, ifc := range r.joins.ready {
+		r.joins.ready[i], ifc.joins.ready = nil, false
+		r.queue.Set(&ifc.joins.timer, r.drain(ifc))
+	}
+	r.joins.ready = r.joins.ready[:0]
+}
+
+// drain sends what the rules allow, a message to each neighbor in turn, and
+// returns when to go on, or zero if nothing is left.
+func (r *Router) drain(ifc *iface) timer.Time {
+	q := &ifc.joins
+	q.pace.Interval, q.pace.Burst = time.Second/time.Duration(r.limits.JoinPrunesPerSecond), paceBurst
+	q.prompt.Interval, q.prompt.Burst = promptInterval, promptBurst
+	// §4.9.5: the Holdtime must be larger than J/P_Override_Interval(I).
+	holdtime := max(ifc.timers.JoinPruneHoldtime, ifc.shared.PropagationDelay+ifc.shared.OverrideInterval+time.Millisecond)
+	quiet := r.now >= q.lastSent.Add(linger)
+
+	var lingering bool
+	for idle := 0; idle < len(q.outboxes); {
+		o := q.outboxes[0]
+		if o.entries.len > 0 && r.now < q.pace.Next() {
+			return q.pace.Next()
+		}
+		copy(q.outboxes, q.outboxes[1:])
+		q.outboxes[len(q.outboxes)-1] = o
+		idle++
+		if o.entries.len == 0 {
+			continue
+		}
+		m, n := r.joins.packer.pack(&o.entries, r.family, r.payloadLimit(ifc))
+		if full := n < o.entries.len; !full && !q.prompt.Allow(r.now) && !quiet && !r.joins.packer.full() {
+			lingering = true
+			continue
+		}
+		o.entries.discard(n)
+		r.joins.queued -= n
+		m.Upstream, m.Holdtime = o.upstream, wire.HoldtimeOf(holdtime)
+		r.helloFirst(ifc)
+		r.multicast(ifc, m)
+		q.pace.Allow(r.now)
+		q.lastSent, idle = r.now, 0
+	}
+	if lingering {
+		return q.lastSent.Add(linger)
+	}
+	return 0
+}
+
+// queued is an entry in an outbox. bound ties it to the one before.
+type queued struct {
+	tib.JoinPrune
+	bound bool
+}
+
+// fifo is a ring that grows with a burst, and gives the memory back after it.
+type fifo struct {
+	ring      []queued
+	head, len int
+}
+
+// maxIdleRing holds a slot of a million entries' refresh, so that the steady
+// state allocates nothing.
+const maxIdleRing = 1 << 14
+
+func (f *fifo) at(i int) *queued { return &f.ring[(f.head+i)&(len(f.ring)-1)] }
+
+func (f *fifo) push(entries []tib.JoinPrune) {
+	for i, e := range entries {
+		if f.len == len(f.ring) {
+			ring := make([]queued, max(2*f.len, 4))
+			n := copy(ring, f.ring[f.head:])
+			copy(ring[n:], f.ring[:f.head])
+			f.ring, f.head = ring, 0
+		}
+		*f.at(f.len) = queued{e, i > 0}
+		f.len++
+	}
+}
+
+func (f *fifo) discard(n int) {
+	f.head, f.len = (f.head+n)&(len(f.ring)-1), f.len-n
+	if f.len == 0 && len(f.ring) > maxIdleRing {
+		*f = fifo{}
+	}
+}

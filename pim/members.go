@@ -1,0 +1,141 @@
+package pim
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/pimsm/pimsm/mfib"
+	"github.com/pimsm/pimsm/tib"
+	"github.com/pimsm/pimsm/wire"
+)
+
+// staticOrigin is the [Membership.Origin] of Join and Leave.
+const staticOrigin = "static"
+
+// filter is one origin's wish for a group on a link.
+type filter struct {
+	origin  string
+	exclude bool
+	sources []netip.Addr // sorted
+}
+
+// Join makes a static member: the link gets the group from the given sources, or
+// with none from all. It replaces an earlier Join for the link and group, and
+// adds to what IGMP or MLD ask for.
+func (r *Router) Join(ifIndex int, group netip.Addr, sources ...netip.Addr) error {
+	for _, s := range sources {
+		if !r.isRoutable(s) {
+			return fmt.Errorf("pim: %v is not a routable %v source", s, r.family)
+		}
+	}
+	return r.SetMembership(Membership{
+		IfIndex: ifIndex, Group: group, Exclude: len(sources) == 0, Sources: sources, Origin: staticOrigin,
+	})
+}
+
+// Leave undoes [Router.Join].
+func (r *Router) Leave(ifIndex int, group netip.Addr) error {
+	return r.SetMembership(Membership{IfIndex: ifIndex, Group: group, Origin: staticOrigin})
+}
+
+// SetMembership replaces what one origin wants of a group on a link. Every router
+// on the link should be told, as any of them may become its DR. After an error
+// nothing has changed.
+//
+// Hosts can name any source, so those that cannot be routed are left out and
+// counted. In an SSM range only named sources have any effect.
+func (r *Router) SetMembership(m Membership) error {
+	if !r.isGroup(m.Group) {
+		return fmt.Errorf("pim: %v is not a routable %v group", m.Group, r.family)
+	}
+	f := filter{origin: m.Origin, exclude: m.Exclude}
+	for _, s := range m.Sources {
+		if wire.FamilyOf(s) != r.family {
+			return fmt.Errorf("pim: the source %v is not an %v address", s, r.family)
+		}
+		if r.isRoutable(s) {
+			f.sources = append(f.sources, s)
+		}
+	}
+	unroutable := len(f.sources) < len(m.Sources)
+	slices.SortFunc(f.sources, netip.Addr.Compare)
+	f.sources = slices.Compact(f.sources)
+
+	return r.updateInterface(m.IfIndex, func(ifc *iface) error {
+		if unroutable {
+			r.drop(DropBadAddress, m.IfIndex, m.Group)
+		}
+		old := ifc.members[m.Group]
+		filters := slices.DeleteFunc(slices.Clone(old), func(o filter) bool { return o.origin == f.origin })
+		if f.exclude || len(f.sources) > 0 {
+			filters = append(filters, f)
+		}
+		err := r.tib.SetLocal(m.IfIndex, merge(old).changesTo(merge(filters), m.Group))
+		if errors.Is(err, tib.ErrLimit) {
+			r.drop(DropEntryLimit, m.IfIndex, m.Group)
+			return fmt.Errorf("%w: no room among %d entries for %v", ErrLimit, r.limits.Entries, m.Group)
+		} else if err != nil {
+			return fmt.Errorf("pim: %w", err)
+		}
+		if ifc.members[m.Group] = filters; len(filters) == 0 {
+			delete(ifc.members, m.Group)
+		}
+		return nil
+	})
+}
+
+// wanted is the local membership of §4.1.5 for one group and link.
+type wanted struct {
+	all              bool
+	include, exclude []netip.Addr // sorted
+}
+
+// merge gives what any of the filters wants.
+func merge(filters []filter) (w wanted) {
+	for _, f := range filters {
+		switch {
+		case !f.exclude:
+			w.include = append(w.include, f.sources...)
+		case !w.all:
+			w.all, w.exclude = true, slices.Clone(f.sources)
+		default:
+			w.exclude = slices.DeleteFunc(w.exclude, func(s netip.Addr) bool { return !containsSorted(f.sources, s) })
+		}
+	}
+	slices.SortFunc(w.include, netip.Addr.Compare)
+	w.include = slices.Compact(w.include)
+	w.exclude = slices.DeleteFunc(w.exclude, func(s netip.Addr) bool { return containsSorted(w.include, s) })
+	return w
+}
+
+// changesTo lists what differs in next, removals first.
+func (w wanted) changesTo(next wanted, group netip.Addr) (changes []tib.LocalChange) {
+	f := mfib.Flow{Group: group}
+	changes = appendDifference(changes, w.include, next.include, f, tib.LocalNoInfo)
+	changes = appendDifference(changes, w.exclude, next.exclude, f, tib.LocalNoInfo)
+	switch {
+	case next.all && !w.all:
+		changes = append(changes, tib.LocalChange{Flow: f, State: tib.LocalInclude})
+	case w.all && !next.all:
+		changes = append(changes, tib.LocalChange{Flow: f, State: tib.LocalNoInfo})
+	}
+	changes = appendDifference(changes, next.include, w.include, f, tib.LocalInclude)
+	return appendDifference(changes, next.exclude, w.exclude, f, tib.LocalExclude)
+}
+
+// appendDifference appends a change to f for each source in a but not in b.
+func appendDifference(changes []tib.LocalChange, a, b []netip.Addr, f mfib.Flow, state tib.Local) []tib.LocalChange {
+	for _, f.Source = range a {
+		if !containsSorted(b, f.Source) {
+			changes = append(changes, tib.LocalChange{Flow: f, State: state})
+		}
+	}
+	return changes
+}
+
+func containsSorted(addrs []netip.Addr, a netip.Addr) bool {
+	_, ok := slices.BinarySearchFunc(addrs, a, netip.Addr.Compare)
+	return ok
+}
