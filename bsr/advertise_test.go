@@ -144,3 +144,15 @@ func TestManyRangesTakeSeveralAdvertisements(t *testing.T) {
 		assert.Equal(r, want, got)
 	})
 }
+
+func TestZoneGetsThePriorityOfTheClosestRange(t *testing.T) {
+	r := newRig(t, wire.IPv4)
+	r.hear(r.bsm(50, 64, zoneBit(r.rangeOf(r.site()))))
+	r.configure(Config{CandidateRPs: []CandidateRP{
+		{Addr: r.ip(me)},
+		{Addr: r.ip(me), Groups: []netip.Prefix{r.org()}, Priority: new(uint8(7))},
+	}})
+	require.Len(t, r.advs, 1)
+	assert.EqualValues(t, 7, r.advs[0].Priority)
+	assert.Equal(t, []wire.GroupRange{{Prefix: r.site()}}, r.advs[0].Groups)
+}

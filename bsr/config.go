@@ -201,7 +201,7 @@ func resolveOffers(f wire.Family, list []CandidateRP) (offers []offer, err error
 		}
 		ranges := rp.Groups
 		if len(ranges) == 0 {
-			ranges = []netip.Prefix{allGroups(f)}
+			ranges = []netip.Prefix{f.AllGroups()}
 		}
 		for _, groups := range ranges {
 			if err := checkGroups(f, groups); err != nil {

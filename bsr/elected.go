@@ -47,7 +47,7 @@ func (e *Engine) HandleCandidateRPAdv(now time.Time, on Interface, src, dst neti
 func (e *Engine) receiveAdv(on Interface, src netip.Addr, m *wire.CandidateRPAdv) {
 	ranges := m.Groups
 	if len(ranges) == 0 { // from an RFC 2362 router
-		ranges = []wire.GroupRange{{Prefix: allGroups(e.family)}}
+		ranges = []wire.GroupRange{{Prefix: e.family.AllGroups()}}
 	}
 	for _, g := range ranges {
 		z := e.narrowestZone(g.Prefix, func(z *zone) bool {
@@ -119,7 +119,6 @@ func (z *zone) originate() {
 	}
 	m := z.compose(z.mine.priority)
 	z.flood(m)
-	z.last = message{}
 	z.store(m)
 }
 

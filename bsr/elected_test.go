@@ -310,3 +310,13 @@ func TestCandidateNeedsItsAddress(t *testing.T) {
 		assert.Equal(r, Pending, r.state(global).State)
 	})
 }
+
+// The override is reckoned from the priority that the BSR has now.
+func TestTakeoverFromAResigningBSR(t *testing.T) {
+	inBothFamilies(t, func(r *rig) {
+		r.configure(r.candidate(global))
+		r.hear(r.bsm(50, 255))
+		r.hear(r.bsm(50, 0))
+		assert.Equal(r, ZoneState{State: Pending, Timer: r.time().Add(5 * second)}, r.state(global))
+	})
+}

@@ -96,14 +96,6 @@ func (m Mapping) check(f wire.Family) error {
 	return nil
 }
 
-// allGroups returns 224.0.0.0/4 or ff00::/8.
-func allGroups(f wire.Family) netip.Prefix {
-	if f == wire.IPv4 {
-		return netip.PrefixFrom(netip.AddrFrom4([4]byte{224}), 4)
-	}
-	return netip.PrefixFrom(netip.AddrFrom16([16]byte{0xff}), 8)
-}
-
 // covers reports whether all of inner lies in outer.
 func covers(outer, inner netip.Prefix) bool {
 	return outer.Bits() <= inner.Bits() && outer.Contains(inner.Addr())
@@ -111,8 +103,8 @@ func covers(outer, inner netip.Prefix) bool {
 
 func checkGroups(f wire.Family, p netip.Prefix) error {
 	switch {
-	case !covers(allGroups(f), p):
-		return fmt.Errorf("group range %v is not within %v", p, allGroups(f))
+	case !covers(f.AllGroups(), p):
+		return fmt.Errorf("group range %v is not within %v", p, f.AllGroups())
 	case p != p.Masked():
 		return fmt.Errorf("group range %v has bits set beyond its length; the range is %v", p, p.Masked())
 	}

@@ -35,6 +35,7 @@ func TestProcessingChecks(t *testing.T) {
 		"late No-Forward":  {func(r *rig, p *packet) { p.NoForward = true; r.run(61 * second) }, DropNotStarting},
 		"second, unicast":  {func(r *rig, p *packet) { p.dst = r.ip(me); r.hear(r.bsm(50, 1)) }, DropNotStarting},
 		"second, quick":    {func(r *rig, p *packet) { p.NoForward = true; r.hear(r.bsm(50, 1)) }, DropNotStarting},
+		"quick copy":       {func(r *rig, p *packet) { r.hear(p.Bootstrap); p.NoForward = true }, DropNotStarting},
 		"domain border":    {func(_ *rig, p *packet) { p.on.Border = true }, DropBorder},
 		"border, unicast":  {func(r *rig, p *packet) { p.on.Border, p.dst = true, r.ip(me) }, DropBorder},
 		"zone boundary":    {func(r *rig, p *packet) { scoped(r, p, r.site()); p.on.Zones = []netip.Prefix{r.site()} }, DropBorder},
@@ -179,6 +180,21 @@ func TestReassembly(t *testing.T) {
 	})
 }
 
+func TestFragmentsShareTheirHeader(t *testing.T) {
+	for _, edit := range []func(*wire.Bootstrap){
+		func(m *wire.Bootstrap) { m.HashMaskLen++ },
+		func(m *wire.Bootstrap) { m.Priority++ },
+		func(m *wire.Bootstrap) { m.BSR = m.BSR.Next() },
+	} {
+		r := newRig(t, wire.IPv4)
+		m := r.bsm(50, 64, partOf(2, r.rangeOf(r.all(), 1)))
+		r.hear(m)
+		edit(m)
+		r.hear(sibling(m, partOf(2, r.rangeOf(r.all(), 2))))
+		assert.Empty(t, r.table.Mappings())
+	}
+}
+
 func TestBadRangeNeverReplacesAGoodOne(t *testing.T) {
 	type list = []wire.BootstrapGroup
 	for name, tc := range map[string]struct {
@@ -194,6 +210,11 @@ func TestBadRangeNeverReplacesAGoodOne(t *testing.T) {
 		}, DropInconsistent},
 		"parts add up to more": {func(r *rig, a netip.Prefix) []list {
 			return []list{{partOf(3, r.rangeOf(a, 1, 2))}, {partOf(3, r.rangeOf(a, 3, 4))}}
+		}, DropInconsistent},
+		"modes differ": {func(r *rig, a netip.Prefix) []list {
+			g := partOf(2, r.rangeOf(a, 2))
+			g.Bidir = true
+			return []list{{partOf(2, r.rangeOf(a, 1))}, {g}}
 		}, DropInconsistent},
 		"multicast RP": {func(r *rig, a netip.Prefix) []list {
 			g := r.rangeOf(a, 1)
@@ -294,6 +315,8 @@ func TestZoneLifetime(t *testing.T) {
 		r.run(1100 * second)
 		g.RPs[0].Holdtime = 9000
 		r.hear(r.bsm(40, 1, g))
+		assert.Equal(r, r.time().Add(130*second), r.state(r.site()).Timer)
+		assert.Zero(r, r.zones[1].szt.Deadline())
 		r.run((130 + 1299) * second)
 		assert.Equal(r, []int{1}, r.rps(r.site()), "a message stops the SZT")
 		r.run(second)

@@ -69,7 +69,7 @@ func (t *Table) set(src source, mappings []Mapping) ([]netip.Prefix, error) {
 	next := make([]Mapping, len(mappings))
 	for i, m := range mappings {
 		m.Origin, m.Zone = src.origin, src.zone
-		m.Groups = cmp.Or(m.Groups, allGroups(t.family))
+		m.Groups = cmp.Or(m.Groups, t.family.AllGroups())
 		if err := m.check(t.family); err != nil {
 			return nil, fmt.Errorf("bsr: %v mapping for %v: %w", src.origin, m.Groups, err)
 		}
