@@ -85,9 +85,7 @@ func FuzzDecode(f *testing.F) {
 			require.Equal(t, m, same)
 			require.Equal(t, before, b)
 			if err != nil {
-				var kind wire.Error
-				require.ErrorAs(t, err, &kind)
-				require.NotEqual(t, wire.ErrInvalid, kind)
+				wiretest.RequireBadInput(t, err)
 				require.Nil(t, m)
 				continue
 			}

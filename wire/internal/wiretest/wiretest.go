@@ -75,3 +75,10 @@ func RequireKind(t require.TestingT, want wire.Error, err error) {
 	require.ErrorAs(t, err, &got)
 	require.Equal(t, want, got, "%v", err)
 }
+
+// RequireBadInput checks that err is of a kind that blames the message.
+func RequireBadInput(t require.TestingT, err error) {
+	var kind wire.Error
+	require.ErrorAs(t, err, &kind)
+	require.NotEqual(t, wire.ErrInvalid, kind, "%v", err)
+}
