@@ -43,6 +43,14 @@ func (g GroupRange) String() string {
 func (f Family) unicastLen() int { return 2 + f.addrLen() }
 func (f Family) groupLen() int   { return 4 + f.addrLen() }
 
+// addrAt returns the bare address that starts b, which must be long enough.
+func (f Family) addrAt(b []byte) netip.Addr {
+	if f == IPv4 {
+		return netip.AddrFrom4([4]byte(b))
+	}
+	return netip.AddrFrom16([16]byte(b))
+}
+
 func appendAddr(b []byte, a netip.Addr) []byte {
 	if a.Is4() {
 		v := a.As4()

@@ -8,7 +8,7 @@ import (
 // Holdtime is how long a receiver keeps what a message tells it, in seconds.
 type Holdtime uint16
 
-// HoldForever, in a Hello or a Join/Prune, asks for state that never times out.
+// HoldForever asks, in a Hello or a Join/Prune, for state that never times out.
 const HoldForever Holdtime = 0xffff
 
 // HoldtimeOf rounds d up to a holdtime. It stops one short of [HoldForever].

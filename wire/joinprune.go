@@ -160,14 +160,14 @@ func (g *GroupSet) append(b []byte, f Family) (_ []byte, err error) {
 	// A count that overflows makes the message too long, which Append refuses.
 	b = appendGroup(b, GroupRange{Prefix: g.Group, Bidir: g.Bidir})
 	b = binary.BigEndian.AppendUint32(b, uint32(len(g.Joins))<<16|uint32(len(g.Prunes)))
-	entry, attributes, native := 0, g.Attributes, nativeSourceHead(f)
+	entry, attributes, plain := 0, g.Attributes, plainHead(f)
 	for _, list := range [...][]Source{g.Joins, g.Prunes} {
 		for i := range list {
 			s := &list[i]
 			if FamilyOf(s.Addr) != f {
 				return nil, errAddress
 			}
-			head := native | uint32(s.Flags&(WC|RPT)|sparse)<<8
+			head := plain | uint32(s.Flags&(WC|RPT)|sparse)<<8
 			if len(attributes) == 0 || attributes[0].Entry != entry {
 				b = appendAddr(binary.BigEndian.AppendUint32(b, head), s.Addr)
 			} else {
@@ -185,9 +185,9 @@ func (g *GroupSet) append(b []byte, f Family) (_ []byte, err error) {
 	return b, nil
 }
 
-// nativeSourceHead returns the first word of an encoded source that has no flag
-// and no attribute.
-func nativeSourceHead(f Family) uint32 { return uint32(f)<<24 | uint32(8*f.addrLen()) }
+// plainHead returns the first word of an encoded group or source that is a
+// single address with no flag and no attribute.
+func plainHead(f Family) uint32 { return uint32(f)<<24 | uint32(8*f.addrLen()) }
 
 // appendAttributes appends the first entry's attributes and returns the others.
 func appendAttributes(b []byte, list []JoinAttribute) (_ []byte, rest []JoinAttribute, _ error) {
@@ -210,39 +210,45 @@ func (d *Decoder) decodeJoinPrune(r *reader) *JoinPrune {
 	f, word := FamilyOf(m.Upstream), r.uint32()
 	m.Holdtime = Holdtime(word)
 	for n := byte(word >> 16); n > 0 && r.err == nil; n-- {
-		group, counts := r.group(), r.uint32()
+		// The set is filled in place: it is too large to copy cheaply.
+		d.sets = slices.Grow(d.sets, 1)[:len(d.sets)+1]
+		g := &d.sets[len(d.sets)-1]
+		counts := g.decodeHead(r, f)
 		first, firstAttribute := len(d.sources), len(d.attributes)
 		d.decodeSources(r, f, int(counts>>16), first)
-		firstPrune := len(d.sources)
+		g.Joins = tail(d.sources, first)
 		d.decodeSources(r, f, int(counts&0xffff), first)
-		if f.hasPrefix(group.Prefix) {
-			d.sets = append(d.sets, GroupSet{
-				Group: group.Prefix, Bidir: group.Bidir,
-				Joins: tail(d.sources[:firstPrune], first), Prunes: tail(d.sources, firstPrune),
-				Attributes: tail(d.attributes, firstAttribute),
-			})
+		g.Prunes, g.Attributes = tail(d.sources, first+len(g.Joins)), tail(d.attributes, firstAttribute)
+		if !f.hasPrefix(g.Group) {
+			d.sets = d.sets[:len(d.sets)-1]
 		}
 	}
 	m.Groups = tail(d.sets, 0)
 	return m
 }
 
+// decodeHead reads a set's group, and returns the word with its two counts.
+func (g *GroupSet) decodeHead(r *reader, f Family) (counts uint32) {
+	b := r.b
+	if len(b) < f.GroupSetLen() || binary.BigEndian.Uint32(b) != plainHead(f) {
+		group := r.group()
+		g.Group, g.Bidir = group.Prefix, group.Bidir
+		return r.uint32()
+	}
+	g.Group, g.Bidir, r.b = netip.PrefixFrom(f.addrAt(b[4:]), 8*f.addrLen()), false, b[f.GroupSetLen():]
+	return binary.BigEndian.Uint32(b[f.groupLen():])
+}
+
 // decodeSources reads n entries, and adds those of family f to d.sources, where
 // their group set starts at index first.
 func (d *Decoder) decodeSources(r *reader, f Family, n, first int) {
 	const flagsMask = 0xff00
-	native, size := nativeSourceHead(f), f.SourceLen()
+	plain, size := plainHead(f), f.SourceLen()
 	for n > 0 && r.err == nil {
 		// Nearly every entry is of the plain kind that this loop takes.
 		b, sources := r.b, d.sources
-		for ; n > 0 && len(b) >= size && binary.BigEndian.Uint32(b)&^flagsMask == native; n, b = n-1, b[size:] {
-			s := Source{Flags: SourceFlags(b[2]) & (WC | RPT)}
-			if f == IPv4 {
-				s.Addr = netip.AddrFrom4([4]byte(b[4:]))
-			} else {
-				s.Addr = netip.AddrFrom16([16]byte(b[4:]))
-			}
-			sources = append(sources, s)
+		for ; n > 0 && len(b) >= size && binary.BigEndian.Uint32(b)&^flagsMask == plain; n, b = n-1, b[size:] {
+			sources = append(sources, Source{Addr: f.addrAt(b[4:]), Flags: SourceFlags(b[2]) & (WC | RPT)})
 		}
 		r.b, d.sources = b, sources
 		if n > 0 {

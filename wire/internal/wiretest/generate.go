@@ -160,13 +160,13 @@ func (d drawer) bootstrap() *wire.Bootstrap {
 	}
 }
 
-// exact draws a number that a floating-point code with that many bits of
+// exact draws a time that a floating-point code with that many bits of
 // mantissa can say.
-func (d drawer) exact(mantissa int) time.Duration {
+func (d drawer) exact(mantissa int, unit time.Duration) time.Duration {
 	if d.bool() {
-		return time.Duration(d.in(0, 8<<mantissa-1))
+		return time.Duration(d.in(0, 8<<mantissa-1)) * unit
 	}
-	return time.Duration(d.in(1<<mantissa, 2<<mantissa-1)) << d.in(3, 10)
+	return time.Duration(d.in(1<<mantissa, 2<<mantissa-1)<<d.in(3, 10)) * unit
 }
 
 // Membership generates IGMP messages for IPv4, and MLD messages for IPv6.
@@ -189,8 +189,8 @@ func Membership(f wire.Family) *rapid.Generator[gmp.Message] {
 			})}
 		case version == latest:
 			return &gmp.Query{
-				Version: version, Group: d.group(), MaxResponse: d.exact(mantissa) * unit, Suppress: d.bool(),
-				Robustness: d.in(0, 7), Interval: d.exact(4) * time.Second, Sources: list(d, 4, d.unicast),
+				Version: version, Group: d.group(), MaxResponse: d.exact(mantissa, unit), Suppress: d.bool(),
+				Robustness: d.in(0, 7), Interval: d.exact(4, time.Second), Sources: list(d, 4, d.unicast),
 			}
 		case version == latest-1:
 			return &gmp.Query{Version: version, Group: d.group(), MaxResponse: time.Duration(d.in(1, 16<<mantissa-1)) * unit}
