@@ -82,6 +82,7 @@ func (c *core) setInterface(link pim.Link, config InterfaceConfig) error {
 }
 
 func (c *core) removeInterface(ifc *iface) error {
+	ifc.removing = true
 	for _, g := range ifc.sortedGroups() {
 		c.update(g, func() { g.groupTimer, g.sources = 0, nil })
 	}

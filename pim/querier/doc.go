@@ -22,6 +22,8 @@
 //     Interval. MLDv1 is spoken only where it is configured (RFC 9777 §8.3.1).
 //   - An interface that queries in an older version still accepts newer reports.
 //     What it cannot ask about is left to time out.
+//   - An IGMPv2 Leave or MLDv1 Done counts as TO_IN({}) even for a group that no
+//     older host has lately reported.
 //   - A query from 0.0.0.0, as snooping switches send, is dropped.
 //
 // A [pim.Packet] does not show the Router Alert option. Dropping MLD messages

@@ -123,28 +123,32 @@ func play(t *testing.T, family pim.Family, script []byte) *rig {
 
 // checkMembers checks that the state is sound, and that the sink has just that.
 func (r *rig) checkMembers(sink map[netip.Addr]pim.Membership, limits querier.Limits) {
-	members, sources, routable := r.Members(), 0, 0
+	members, now, sources, routable := r.Members(), r.clock.Now(), 0, 0
+	// Package require is too slow for a check after every step.
+	must := func(ok bool, fault string) {
+		if !ok {
+			r.Fatalf("%s\nmembers: %+v\nsink: %+v", fault, members, sink)
+		}
+	}
 	for _, m := range members {
-		require.True(r, m.Expires.After(r.clock.Now()))
-		require.LessOrEqual(r, len(m.Sources), limits.SourcesPerGroup)
-		require.False(r, m.Exclude && m.Group == r.ssm)
+		must(m.Expires.After(now), "a group outlived its timer")
+		must(len(m.Sources) <= limits.SourcesPerGroup, "a group has too many sources")
+		must(!m.Exclude || m.Group != r.ssm, "an SSM group is in exclude mode")
 		sources += len(m.Sources)
 		var filter []netip.Addr
 		for i, s := range m.Sources {
-			require.True(r, i == 0 || m.Sources[i-1].Addr.Less(s.Addr))
-			require.True(r, s.Blocked && m.Exclude || s.Expires.After(r.clock.Now()))
+			must(i == 0 || m.Sources[i-1].Addr.Less(s.Addr), "sources are out of order")
+			must(s.Blocked && m.Exclude || s.Expires.After(now), "a source outlived its timer")
 			if s.Blocked == m.Exclude {
 				filter = append(filter, s.Addr)
 			}
 		}
 		if !m.Group.IsLinkLocalMulticast() {
 			routable++
-			require.Equal(r, m.Exclude, sink[m.Group].Exclude)
-			require.Equal(r, filter, sink[m.Group].Sources)
+			must(m.Exclude == sink[m.Group].Exclude && slices.Equal(filter, sink[m.Group].Sources), "the sink has another filter")
 		}
 	}
-	require.Len(r, sink, routable)
-	require.Equal(r, sources, r.state().Sources)
-	require.LessOrEqual(r, sources, limits.Sources)
-	require.LessOrEqual(r, len(members), limits.Groups)
+	must(len(sink) == routable, "the sink has other groups")
+	must(sources == r.state().Sources, "the count of sources is wrong")
+	must(sources <= limits.Sources && len(members) <= limits.Groups, "a limit is exceeded")
 }

@@ -140,6 +140,10 @@ func (c *core) tellSink(g *group, sources []netip.Addr) {
 	})
 	if g.refused = err != nil; g.refused {
 		c.counters.SinkErrors++
-		c.logOn(g.ifc, slog.LevelWarn, "membership refused", slog.Any("group", g.addr), slog.Any("error", err))
+		level := slog.LevelWarn
+		if g.ifc.removing {
+			level = slog.LevelDebug // The sink may well have lost the interface, or closed, first.
+		}
+		c.logOn(g.ifc, level, "membership refused", slog.Any("group", g.addr), slog.Any("error", err))
 	}
 }

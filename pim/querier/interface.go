@@ -27,8 +27,9 @@ type iface struct {
 	startupLeft  int
 	olderQuerier olderTimers
 
-	groups  map[netip.Addr]*group
-	sources int // in all groups
+	groups   map[netip.Addr]*group
+	sources  int // in all groups
+	removing bool
 }
 
 // otherQuerier is the router that has won the election. It is zero if this one

@@ -150,6 +150,11 @@ func TestSinkRefuses(t *testing.T) {
 		require.False(r, r.Members()[0].Refused)
 		require.EqualValues(r, 2, r.Counters().SinkErrors)
 		require.Equal(r, 2, r.logged("table full"))
+
+		r.sinkErr = errors.New("sink closed first")
+		require.NoError(r, r.Close())
+		require.EqualValues(r, 3, r.Counters().SinkErrors)
+		require.Zero(r, r.logged("sink closed first"))
 	})
 }
 

@@ -327,3 +327,50 @@ func TestTwoRouters(t *testing.T) {
 		require.Len(t, b.sent, 1)
 	})
 }
+
+func TestStartupIsCutShort(t *testing.T) {
+	long := timers(querier.Timers{StartupQueryCount: 5})
+	t.Run("by a lost election", func(t *testing.T) {
+		run(t, long, func(r *rig) {
+			r.hear(r.query(ask{from: lower}))
+			r.wait(400 * sec)
+			r.wantGeneral(255, 380)
+		})
+	})
+	t.Run("by a lower count", func(t *testing.T) {
+		run(t, long, func(r *rig) {
+			r.configure(defaults)
+			r.wait(160 * sec)
+			r.wantGeneral(0, 31.25, 156.25)
+		})
+	})
+}
+
+// RFC 9776 §6.4.2: an action with no sources sends nothing.
+func TestEmptyActionHastensNoRetransmission(t *testing.T) {
+	run(t, defaults, func(r *rig) {
+		r.exclude()
+		r.report(block, 1)
+		r.wait(500 * ms)
+		r.report(toIn, 1, 2)
+		r.wait(lmqt)
+		r.wantQueries("10s Q(G,[1])", "10.5s Q(G)", "11s Q(G,[1]) S", "11.5s Q(G)")
+	})
+}
+
+// Another router's query can end a timer before the retransmissions are done.
+func TestWhatHasExpiredIsNotAskedAbout(t *testing.T) {
+	run(t, defaults, func(r *rig) {
+		r.exclude()
+		r.report(block, 1)
+		r.hear(r.query(ask{from: higher, group: r.group, sources: []int{1}, maxResp: 100 * ms}))
+		r.wait(lmqt)
+		r.wantQueries("10s Q(G,[1])")
+
+		r.report(toIn, 2)
+		r.hear(r.query(ask{from: higher, group: r.group, maxResp: 100 * ms}))
+		r.wait(lmqt)
+		r.wantQueries("12s Q(G)")
+		r.wantState("INCLUDE 2=268")
+	})
+}
