@@ -1,0 +1,169 @@
+package afpacket
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pimsm/pimsm/internal/inet"
+	"github.com/pimsm/pimsm/mfib/software"
+	"github.com/pimsm/pimsm/wire"
+)
+
+// frameRoom holds the largest IP packet with its headers. What it has beyond
+// 64 KiB also spreads the frames of a batch over the cache.
+const frameRoom = 1<<16 + 25*64
+
+// receiver is the state of the goroutine that reads. Its buffers are large, but
+// only the pages that packets reach are ever backed by memory.
+type receiver struct {
+	*ports
+	forwarder *software.Forwarder
+
+	events   [64]unix.EpollEvent
+	msgs     [batchSize]mmsghdr
+	iovecs   [batchSize]unix.Iovec
+	from     [batchSize]unix.RawSockaddrLinklayer
+	frames   []byte
+	segments []byte
+	packets  [][]byte
+}
+
+func newReceiver(ps *ports, forwarder *software.Forwarder) *receiver {
+	r := &receiver{
+		ports: ps, forwarder: forwarder,
+		frames: make([]byte, batchSize*frameRoom), segments: make([]byte, 2*frameRoom),
+	}
+	for i := range r.msgs {
+		r.iovecs[i] = iovec(r.frames[i*frameRoom:][:frameRoom])
+		r.msgs[i].Iov, r.msgs[i].Iovlen = &r.iovecs[i], 1
+	}
+	return r
+}
+
+// read feeds the forwarder until ctx ends.
+func (ps *ports) read(ctx context.Context, forwarder *software.Forwarder) error {
+	conn, err := ps.epoll.SyscallConn()
+	if err == nil {
+		err = ps.epoll.SetReadDeadline(time.Time{})
+	}
+	if err == nil {
+		interrupted := make(chan struct{})
+		stop := context.AfterFunc(ctx, func() {
+			_ = ps.epoll.SetReadDeadline(time.Unix(1, 0)) // fails only if closed, which ends the read too
+			close(interrupted)
+		})
+		round := newReceiver(ps, forwarder).round
+		for err == nil {
+			err = conn.Read(round)
+		}
+		if !stop() {
+			<-interrupted
+			return nil
+		}
+	}
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	if ps.closed {
+		return errClosed
+	}
+	return fmt.Errorf("afpacket: waiting for packets: %w", err)
+}
+
+// round takes one batch from each port that has any, and reports whether one had.
+func (r *receiver) round(epollFD uintptr) bool {
+	n, err := unix.EpollWait(int(epollFD), r.events[:], 0)
+	for _, event := range r.events[:max(n, 0)] {
+		r.receive(int(event.Fd))
+	}
+	return n > 0 || errors.Is(err, unix.EINTR)
+}
+
+func (r *receiver) receive(ifIndex int) {
+	p, n := r.fill(ifIndex)
+	joinsChanged := false
+	for i := range r.msgs[:n] {
+		frame := r.frames[i*frameRoom:][:r.msgs[i].n]
+		if r.msgs[i].Flags&unix.MSG_TRUNC != 0 || len(frame) < offloadLen+p.headerLen {
+			r.unreadable(p, errOffload)
+			continue
+		}
+		packet := frame[offloadLen+p.headerLen:]
+		joinsChanged = joinsChanged || r.from[i].Pkttype == unix.PACKET_OUTGOING && mayBeMembership(r.family, packet)
+		if !r.unpack(p, parseOffload(frame, p.headerLen), packet) {
+			r.unreadable(p, errOffload)
+		}
+	}
+	if joinsChanged {
+		r.mu.Lock()
+		r.readJoins()
+		r.mu.Unlock()
+	}
+	r.flush(ifIndex)
+}
+
+// fill reads a batch, and returns its length.
+func (r *receiver) fill(ifIndex int) (*port, int) {
+	for i := range r.msgs {
+		setName(&r.msgs[i], &r.from[i])
+	}
+	r.mu.Lock()
+	p, n, errno := r.byIndex[ifIndex], 0, unix.Errno(0)
+	if p != nil {
+		n, errno = mmsg(unix.SYS_RECVMMSG, p.fd, r.msgs[:])
+	}
+	r.mu.Unlock()
+	switch errno {
+	case 0, unix.EAGAIN, unix.EINTR:
+	case unix.ENETDOWN: // said once; the socket resumes with the link
+	case unix.EINVAL:
+		r.unreadable(p, errBatchRefused)
+	default:
+		r.unreadable(p, errno)
+	}
+	return p, n
+}
+
+var (
+	errOffload      = errors.New("it is cut short, or offloaded in a way that cannot be finished here")
+	errBatchRefused = errors.New("the kernel cannot pass on a UDP batch before Linux 6.2: " +
+		"turn off tx-udp-segmentation at the sender, and rx-udp-gro-forwarding and rx-gro-list here")
+)
+
+func (r *receiver) unreadable(p *port, why error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.totals.Unreadable++
+	r.warn("cannot read a multicast packet", p.name, why)
+}
+
+// unpack queues what a frame would have been on a wire.
+func (r *receiver) unpack(p *port, o offload, packet []byte) (ok bool) {
+	switch o.batch {
+	case unix.VIRTIO_NET_HDR_GSO_NONE, unix.VIRTIO_NET_HDR_GSO_UDP: // the latter is one datagram, yet to be fragmented
+		if ok = o.finish(packet); ok {
+			r.packets = append(r.packets, packet)
+		}
+	case unix.VIRTIO_NET_HDR_GSO_UDP_L4:
+		ok = o.split(packet, r.segments, func(s []byte) { r.packets = append(r.packets, s) })
+		r.flush(p.index) // which frees the segments
+	}
+	return ok
+}
+
+func (r *receiver) flush(ifIndex int) {
+	if len(r.packets) > 0 {
+		r.forwarder.Receive(ifIndex, r.packets)
+		r.packets = r.packets[:0]
+	}
+}
+
+func mayBeMembership(family wire.Family, packet []byte) bool {
+	if family == wire.IPv4 {
+		return len(packet) >= inet.IPv4HeaderLen && packet[9] == inet.ProtoIGMP
+	}
+	return len(packet) > inet.IPv6HeaderLen && packet[6] == hopByHop && packet[inet.IPv6HeaderLen] == inet.ProtoICMPv6
+}

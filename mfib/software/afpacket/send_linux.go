@@ -1,0 +1,108 @@
+package afpacket
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pimsm/pimsm/wire"
+)
+
+// sender is the room for one sendmmsg.
+type sender struct {
+	msgs    [batchSize]mmsghdr
+	iovecs  [batchSize][2]unix.Iovec
+	headers [batchSize][offloadLen + ethernetLen]byte // the offload header stays zero
+}
+
+// Send implements software.Ports.
+func (ps *ports) Send(ifIndex int, packets [][]byte) (sent int) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	p := ps.byIndex[ifIndex]
+	if p == nil {
+		return 0
+	}
+	// Nobody tells a plane of a new MAC address, and a bond's or a bridge's changes
+	// by itself. A link that is gone shows when sending.
+	if p.headerLen > 0 && time.Since(p.macRead) > time.Second {
+		_, _ = p.readLink()
+	}
+	start := 0
+	if p.rawFD >= 0 && len(ps.joins.groups[ifIndex]) > 0 {
+		for i, b := range packets {
+			if group := destination(ps.family, b); ps.joins.groups[ifIndex][group] {
+				sent += ps.sendFrames(p, packets[start:i])
+				start = i
+				// If the IP output refuses it, the link at least gets the packet.
+				if errno := ps.joins.send(p.rawFD, group, b); errno != 0 {
+					ps.warn("cannot deliver multicast to a program on this router", p.name, errno)
+					continue
+				}
+				sent++
+				start++
+			}
+		}
+	}
+	return sent + ps.sendFrames(p, packets[start:])
+}
+
+func destination(family wire.Family, packet []byte) netip.Addr {
+	if family == wire.IPv4 {
+		return netip.AddrFrom4([4]byte(packet[16:]))
+	}
+	return netip.AddrFrom16([16]byte(packet[24:]))
+}
+
+func (ps *ports) sendFrames(p *port, packets [][]byte) (sent int) {
+	retried := false
+	for len(packets) > 0 {
+		msgs := ps.sender.load(ps.family, p, packets)
+		packets = packets[len(msgs):]
+		for len(msgs) > 0 {
+			n, errno := mmsg(unix.SYS_SENDMMSG, p.fd, msgs)
+			sent += n
+			if errno != 0 && errno != unix.ENOBUFS && !retried {
+				// It may have been left for the reader, as by a link that is up again.
+				retried = true
+				continue
+			}
+			switch errno {
+			case 0:
+			case unix.EAGAIN, unix.ENXIO:
+				return sent // the link is congested or gone, for the rest as well
+			case unix.ENOBUFS, unix.ENETDOWN:
+				n = 1
+			default:
+				ps.warn("cannot forward a packet", p.name, errno)
+				n = 1
+			}
+			msgs = msgs[n:]
+		}
+	}
+	return sent
+}
+
+// load returns messages for as many of the packets as fit a batch.
+func (s *sender) load(family wire.Family, p *port, packets [][]byte) []mmsghdr {
+	n := min(len(packets), batchSize)
+	for i, b := range packets[:n] {
+		if p.headerLen > 0 {
+			h := s.headers[i][offloadLen:]
+			if family == wire.IPv4 { // RFC 1112 §6.4
+				*(*[6]byte)(h) = [6]byte{0x01, 0x00, 0x5e, b[17] & 0x7f, b[18], b[19]}
+			} else { // RFC 2464 §7
+				*(*[6]byte)(h) = [6]byte{0x33, 0x33, b[36], b[37], b[38], b[39]}
+			}
+			*(*[6]byte)(h[6:]) = p.mac
+			binary.BigEndian.PutUint16(h[12:], etherType(family))
+		}
+		s.iovecs[i] = [2]unix.Iovec{iovec(s.headers[i][:offloadLen+p.headerLen]), iovec(b)}
+		m := &s.msgs[i]
+		m.Iov, m.Iovlen = &s.iovecs[i][0], 2
+		setName(m, &p.to)
+	}
+	return s.msgs[:n]
+}
