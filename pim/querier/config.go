@@ -48,6 +48,8 @@ type Sink interface {
 	SetMembership(pim.Membership) error
 }
 
+var _ Sink = (*pim.Router)(nil)
+
 // Policy says which memberships are accepted. The zero value accepts all that
 // the RFCs do.
 type Policy struct {

@@ -26,15 +26,15 @@ type DropReason string
 
 // Reasons to drop a message.
 const (
-	DropInterface   DropReason = "unknown_interface" // arrived on an interface that is not in use
-	DropMalformed   DropReason = "malformed"         // cannot be decoded
-	DropChecksum    DropReason = "bad_checksum"      // damaged
-	DropUnsupported DropReason = "unsupported_type"  // not a query, report or leave
-	DropTTL         DropReason = "bad_ttl"           // TTL or hop limit above 1
-	DropSource      DropReason = "bad_source"        // from an address that may not send it
-	DropOffLink     DropReason = "off_link"          // a report from outside the link's subnets
-	DropDestination DropReason = "bad_destination"   // to neither its group nor this router
-	DropVersion     DropReason = "version"           // older than MinVersion, or a leave on an IGMPv1 link
+	DropNoInterface      DropReason = "no_interface"      // arrived on an interface that is not in use
+	DropMalformed        DropReason = "malformed"         // cannot be decoded
+	DropChecksum         DropReason = "bad_checksum"      // damaged
+	DropUnsupported      DropReason = "unsupported"       // not a query, report or leave
+	DropTTL              DropReason = "bad_ttl"           // TTL or hop limit above 1
+	DropSource           DropReason = "bad_source"        // from an address that may not send it
+	DropOffLink          DropReason = "off_link"          // a report from outside the link's subnets
+	DropWrongDestination DropReason = "wrong_destination" // to neither its group nor this router
+	DropVersion          DropReason = "version"           // older than MinVersion, or a leave on an IGMPv1 link
 )
 
 // Reasons to drop one record, or one source of it. The rest is used.

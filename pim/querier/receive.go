@@ -13,7 +13,7 @@ import (
 func (c *core) receive(p *pim.Packet) {
 	ifc := c.interfaces[p.IfIndex]
 	if ifc == nil {
-		c.counters.Drops[DropInterface]++
+		c.counters.Drops[DropNoInterface]++
 		return
 	}
 	if wire.FamilyOf(p.Src) != c.proto.family {
@@ -98,7 +98,7 @@ func (c *core) check(ifc *iface, p *pim.Packet, m igmp.Message) DropReason {
 	// RFC 9776 §4.1.12 and §4.2.15, RFC 2236 §9: the group in question, or any
 	// address that the interface has.
 	case !p.Dst.IsValid(), p.Dst != group && !slices.Contains(c.proto.routerGroups[:], p.Dst) && !ifc.hasAddr(p.Dst):
-		return DropDestination
+		return DropWrongDestination
 	case v < c.proto.version(ifc.config.MinVersion):
 		return DropVersion
 	}

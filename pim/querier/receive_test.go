@@ -35,7 +35,7 @@ func TestChecksOnMessages(t *testing.T) {
 		{"query between the versions' lengths", query, cut(2), querier.DropMalformed, querier.DropMalformed},
 		{"empty", report, func(_ *rig, p *pim.Packet) { p.Payload = nil }, querier.DropMalformed, querier.DropMalformed},
 		{"other type", report, func(_ *rig, p *pim.Packet) { p.Payload[0] = 135 }, querier.DropUnsupported, querier.DropUnsupported},
-		{"other interface", report, func(_ *rig, p *pim.Packet) { p.IfIndex = 2 }, querier.DropInterface, querier.DropInterface},
+		{"other interface", report, func(_ *rig, p *pim.Packet) { p.IfIndex = 2 }, querier.DropNoInterface, querier.DropNoInterface},
 		{"TTL not known", report, ttl(0), ok, ok},
 		{"report with TTL 2", report, ttl(2), querier.DropTTL, querier.DropTTL},
 		{"query with TTL 255", query, ttl(255), querier.DropTTL, querier.DropTTL},
@@ -50,9 +50,9 @@ func TestChecksOnMessages(t *testing.T) {
 		{"older report to this router", oldReport, dst("10.0.0.5", "fe80::5"), ok, ok},
 		{"older report to all routers", oldReport, dst("224.0.0.2", "ff02::2"), ok, ok},
 		{"query to this router", query, dst("10.0.0.5", "fe80::5"), ok, ok},
-		{"older report to another group", oldReport, dst("239.2.2.2", "ff0e::2"), querier.DropDestination, querier.DropDestination},
-		{"report to another host", report, dst("10.0.0.6", "fe80::6"), querier.DropDestination, querier.DropDestination},
-		{"General Query to a group", query, dst("239.1.1.1", "ff0e::101"), querier.DropDestination, querier.DropDestination},
+		{"older report to another group", oldReport, dst("239.2.2.2", "ff0e::2"), querier.DropWrongDestination, querier.DropWrongDestination},
+		{"report to another host", report, dst("10.0.0.6", "fe80::6"), querier.DropWrongDestination, querier.DropWrongDestination},
+		{"General Query to a group", query, dst("239.1.1.1", "ff0e::101"), querier.DropWrongDestination, querier.DropWrongDestination},
 		{"General Query with sources", query, func(r *rig, p *pim.Packet) {
 			*p = r.query(ask{from: lower, sources: []int{1}})
 		}, querier.DropMalformed, querier.DropMalformed},
