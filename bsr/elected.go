@@ -34,11 +34,11 @@ func (e *Engine) HandleCandidateRPAdv(now time.Time, on Interface, src, dst neti
 	switch {
 	case !e.enter(now):
 	case dst.IsMulticast() || !e.host.IsLocal(dst):
-		e.drop(DropDestination, src)
+		e.host.Dropped(DropDestination, src)
 	case on.Border:
-		e.drop(DropBorder, src)
+		e.host.Dropped(DropBorder, src)
 	case !isUnicast(e.family, m.RP):
-		e.drop(DropInvalid, src)
+		e.host.Dropped(DropInvalid, src)
 	default:
 		e.receiveAdv(on, src, m)
 	}
@@ -55,11 +55,11 @@ func (e *Engine) receiveAdv(on Interface, src netip.Addr, m *wire.CandidateRPAdv
 		})
 		switch {
 		case checkGroups(e.family, g.Prefix) != nil:
-			e.drop(DropInvalid, src)
+			e.host.Dropped(DropInvalid, src)
 		case z == nil:
-			e.drop(DropNotBSR, src)
+			e.host.Dropped(DropNotBSR, src)
 		case !e.host.AcceptCandidateRP(src, m.RP, g.Prefix):
-			e.drop(DropFiltered, src)
+			e.host.Dropped(DropFiltered, src)
 		default:
 			z.acceptCandidate(src, g, wire.BootstrapRP{Addr: m.RP, Holdtime: m.Holdtime, Priority: m.Priority})
 		}
@@ -70,7 +70,7 @@ func (z *zone) acceptCandidate(src netip.Addr, g wire.GroupRange, rp wire.Bootst
 	if rp.Holdtime > 0 {
 		changed, ok := z.elected.candidates.put(g, rp)
 		if !ok {
-			z.e.drop(DropRPSetLimit, src)
+			z.e.host.Dropped(DropRPSetLimit, src)
 			return
 		}
 		if changed {

@@ -135,15 +135,6 @@ func (e *Engine) enter(now time.Time) bool {
 
 func (e *Engine) start(t *timer.Func, d time.Duration) { e.timers.Set(t, e.now.Add(d)) }
 
-// drop counts a reason, and logs those that an operator must act on.
-func (e *Engine) drop(reason Drop, from netip.Addr) {
-	e.host.Dropped(reason)
-	switch reason {
-	case DropInvalid, DropInconsistent, DropZoneLimit, DropRPSetLimit:
-		e.log.Log(e.now, slog.LevelWarn, "BSR input dropped: "+reason.String(), slog.String("from", from.String()))
-	}
-}
-
 // owns reports whether a candidate's address is this router's, and warns if not.
 func (e *Engine) owns(addr netip.Addr) bool {
 	if e.host.IsLocal(addr) {

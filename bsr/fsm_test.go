@@ -132,8 +132,6 @@ func TestRandOverride(t *testing.T) {
 func TestNames(t *testing.T) {
 	assert.Equal(t, "Elected-BSR", Elected.String())
 	assert.Equal(t, "state 9", State(9).String())
-	assert.Equal(t, "rp-set-limit", DropRPSetLimit.String())
-	assert.Equal(t, "drop 99", Drop(99).String())
 	for o, want := range []string{"origin 0", "embedded", "bsr", "static", "host"} {
 		assert.Equal(t, want, Origin(o).String())
 	}

@@ -77,7 +77,7 @@ func (r *rig) Interfaces() []Interface { return r.ifaces }
 func (r *rig) IsNeighbor(i int, a netip.Addr) bool {
 	return a == r.ip(200+i) || a == r.ip(210+i)
 }
-func (r *rig) IsRPFNeighbor(i int, a, bsr netip.Addr) bool {
+func (r *rig) IsRPFNeighbor(i int, a, bsr netip.Addr, _ netip.Prefix) bool {
 	return i == 1 && a == r.ip(201) && !r.IsLocal(bsr)
 }
 func (r *rig) IsLocal(a netip.Addr) bool                                { return slices.Contains(r.local, a) }
@@ -86,7 +86,7 @@ func (r *rig) AcceptCandidateRP(_, a netip.Addr, _ netip.Prefix) bool   { return
 func (r *rig) AcceptMapping(a netip.Addr, _ netip.Prefix) bool          { return !r.refuse[a] }
 func (r *rig) MappingsChanged(p []netip.Prefix)                         { r.affected = append(r.affected, p...) }
 func (r *rig) BSRChanged(_ netip.Prefix, a netip.Addr)                  { r.bsrs = append(r.bsrs, a) }
-func (r *rig) Dropped(d Drop)                                           { r.drops[d]++ }
+func (r *rig) Dropped(d Drop, _ netip.Addr)                             { r.drops[d]++ }
 
 // transmit returns m as a receiver would decode it, and fails if it exceeds mtu.
 func (r *rig) transmit(m wire.Message, dst netip.Addr, mtu int) wire.Message {

@@ -3,7 +3,6 @@ package bsr
 import (
 	"net/netip"
 	"slices"
-	"strconv"
 
 	"github.com/pimsm/pimsm/wire"
 )
@@ -16,9 +15,9 @@ type Host interface {
 	Interfaces() []Interface
 	// IsNeighbor reports whether addr belongs to a PIM neighbor on an interface.
 	IsNeighbor(ifIndex int, addr netip.Addr) bool
-	// IsRPFNeighbor reports whether that neighbor is the next hop toward bsr. Of
-	// equal-cost next hops it must be true for only one, or messages multiply.
-	IsRPFNeighbor(ifIndex int, neighbor, bsr netip.Addr) bool
+	// IsRPFNeighbor reports whether that neighbor is the next hop toward a zone's
+	// BSR. Of equal-cost next hops it must be true for only one, or messages multiply.
+	IsRPFNeighbor(ifIndex int, neighbor, bsr netip.Addr, zone netip.Prefix) bool
 	// IsLocal reports whether addr is one of this router's own.
 	IsLocal(addr netip.Addr) bool
 
@@ -41,8 +40,9 @@ type Host interface {
 	MappingsChanged(affected []netip.Prefix)
 	// BSRChanged reports a zone's new BSR, or with the zero address that it has none.
 	BSRChanged(zone netip.Prefix, bsr netip.Addr)
-	// Dropped reports a message, or a part of one, that was not used.
-	Dropped(reason Drop)
+	// Dropped reports a message, or a part of one, that was not used, for the host
+	// to count and log. from is its sender or its BSR.
+	Dropped(reason Drop, from netip.Addr)
 }
 
 // Interface is what an [Engine] knows of a link.
@@ -66,34 +66,23 @@ func (i Interface) bounds(zone netip.Prefix) bool {
 	})
 }
 
-// Drop is the reason why a message, or a part of one, was not used.
-type Drop uint8
+// Drop is the reason why a message, or a part of one, was not used. It is fit to
+// label a counter.
+type Drop string
 
 // The reasons. A router forwards a Bootstrap back to where it came from, so
 // DropNotRPF is part of normal operation.
 const (
-	DropNotNeighbor  Drop = iota // a Bootstrap from a router that has sent no Hello
-	DropDestination              // sent to an address at which it is not accepted
-	DropNotRPF                   // a Bootstrap not from the next hop toward its BSR
-	DropNotStarting              // a No-Forward or unicast Bootstrap after start-up
-	DropBorder                   // it crossed a domain border or its zone's boundary
-	DropNotPreferred             // a Bootstrap from a lesser BSR
-	DropNotBSR                   // a candidacy for a range whose BSR this router is not
-	DropFiltered                 // refused by the host
-	DropInvalid                  // an impossible address, range or hash mask
-	DropInconsistent             // a range whose RPs do not agree with its RP Count
-	DropZoneLimit                // a zone beyond Limits.Zones
-	DropRPSetLimit               // a mapping beyond Limits.RPSet, or a range's 256th RP
+	DropNotNeighbor  Drop = "not_neighbor"            // a Bootstrap from a router that has sent no Hello
+	DropDestination  Drop = "wrong_destination"       // sent to an address at which it is not accepted
+	DropNotRPF       Drop = "bootstrap_not_rpf"       // not from the next hop toward its BSR
+	DropNotStarting  Drop = "bootstrap_not_starting"  // No-Forward or unicast, after start-up
+	DropNotPreferred Drop = "bootstrap_not_preferred" // from a lesser BSR
+	DropInconsistent Drop = "bootstrap_inconsistent"  // a range whose RPs do not agree with its RP Count
+	DropNotBSR       Drop = "not_bsr"                 // a candidacy for a range whose BSR this router is not
+	DropBorder       Drop = "bsr_border"              // it crossed a domain border or its zone's boundary
+	DropFiltered     Drop = "bsr_filter"              // refused by the host
+	DropInvalid      Drop = "bsr_invalid"             // an impossible address, range or hash mask
+	DropZoneLimit    Drop = "zone_limit"              // a zone beyond Limits.Zones
+	DropRPSetLimit   Drop = "rp_set_limit"            // a mapping beyond Limits.RPSet, or a range's 256th RP
 )
-
-// String returns a short name, fit to label a counter.
-func (d Drop) String() string {
-	names := [...]string{
-		"not-neighbor", "destination", "not-rpf", "not-starting", "border", "not-preferred",
-		"not-bsr", "filtered", "invalid", "inconsistent", "zone-limit", "rp-set-limit",
-	}
-	if int(d) < len(names) {
-		return names[d]
-	}
-	return "drop " + strconv.Itoa(int(d))
-}

@@ -100,19 +100,19 @@ func (z *zone) store(m *wire.Bootstrap) {
 	listed := make(map[netip.Prefix]bool, len(m.Groups))
 	for _, part := range m.Groups {
 		if checkGroups(e.family, part.Prefix) != nil || !zoneContains(z.name, part.Prefix) {
-			e.drop(DropInvalid, m.BSR)
+			e.host.Dropped(DropInvalid, m.BSR)
 			continue
 		}
 		g, ok := z.last.merge(part)
 		if !ok || listed[part.Prefix] {
 			z.last.discard(part.Prefix)
-			e.drop(DropInconsistent, m.BSR)
+			e.host.Dropped(DropInconsistent, m.BSR)
 			continue
 		}
 		listed[part.Prefix] = isComplete(part)
 		// There is room for a full RP-set at one RP a range, and as many removals.
 		if !z.last.save(g, 3*e.set.RPSet) && !isComplete(g) {
-			e.drop(DropRPSetLimit, m.BSR)
+			e.host.Dropped(DropRPSetLimit, m.BSR)
 		}
 		// A scoped message repeats its first range, without RPs, in every fragment.
 		if isComplete(g) && (len(part.RPs) > 0 || g.RPCount == 0) {
@@ -139,10 +139,10 @@ func (z *zone) storeRange(g wire.BootstrapGroup) {
 		switch {
 		case !isUnicast(e.family, rp.Addr):
 			invalid++
-			e.drop(DropInvalid, bsr)
+			e.host.Dropped(DropInvalid, bsr)
 		case rp.Holdtime == 0:
 		case !e.host.AcceptMapping(rp.Addr, g.Prefix):
-			e.drop(DropFiltered, bsr)
+			e.host.Dropped(DropFiltered, bsr)
 		default:
 			rps = append(rps, rp)
 		}
@@ -162,7 +162,7 @@ func (z *zone) storeRange(g wire.BootstrapGroup) {
 	for _, rp := range rps {
 		changed, ok := z.rpSet.put(g.GroupRange, rp)
 		if !ok {
-			e.drop(DropRPSetLimit, bsr)
+			e.host.Dropped(DropRPSetLimit, bsr)
 		}
 		z.changed = z.changed || changed
 	}

@@ -15,7 +15,7 @@ func (e *Engine) HandleBootstrap(now time.Time, on Interface, src, dst netip.Add
 	}
 	name, reason, ok := e.checkBootstrap(on, src, dst, m)
 	if !ok {
-		e.drop(reason, src)
+		e.host.Dropped(reason, src)
 		return
 	}
 	defer e.publish()
@@ -30,13 +30,13 @@ func (e *Engine) HandleBootstrap(now time.Time, on Interface, src, dst netip.Add
 		if own.NoForward && z.state == Pending {
 			z.store(&own)
 		} else {
-			e.drop(DropNotRPF, src)
+			e.host.Dropped(DropNotRPF, src)
 		}
 		return
 	}
 	ev := classify(z.state, z.mine.weight, z.bsr, weight{m.Priority, m.BSR})
 	if z.step(ev, &own) == 0 {
-		e.drop(DropNotPreferred, src)
+		e.host.Dropped(DropNotPreferred, src)
 	}
 }
 
@@ -63,7 +63,7 @@ func (e *Engine) checkBootstrap(on Interface, src, dst netip.Addr, m *wire.Boots
 	switch {
 	case on.bounds(zone):
 		return zone, DropBorder, false
-	case !quickStart && !e.host.IsRPFNeighbor(on.Index, src, m.BSR):
+	case !quickStart && !e.host.IsRPFNeighbor(on.Index, src, m.BSR, zone):
 		return zone, DropNotRPF, false
 	case quickStart && (e.now.Sub(e.started) > e.set.Period || known && !e.zones[i].awaits(m)):
 		return zone, DropNotStarting, false
@@ -72,7 +72,7 @@ func (e *Engine) checkBootstrap(on Interface, src, dst netip.Addr, m *wire.Boots
 	case !known && e.learnedZones() >= e.set.Zones:
 		return zone, DropZoneLimit, false
 	}
-	return zone, 0, true
+	return zone, "", true
 }
 
 // awaits reports whether a No-Forward or unicast Bootstrap is the zone's first.

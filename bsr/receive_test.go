@@ -62,13 +62,12 @@ func TestProcessingChecks(t *testing.T) {
 	}
 }
 
-func TestShortIPv6ScopeIsDroppedWithAWarning(t *testing.T) {
+func TestShortIPv6ScopeIsDropped(t *testing.T) {
 	r := newRig(t, wire.IPv6)
 	r.hear(r.bsm(50, 64, zoneBit(r.rangeOf(prefix("ff04::/15"), 1))))
 	assert.Equal(t, map[Drop]int{DropInvalid: 1}, r.drops)
 	assert.Len(t, r.Zones(), 1)
 	assert.Empty(t, r.bsms)
-	assert.Contains(t, r.logs.String(), "level=WARN")
 }
 
 // §3.5.1, §3.5.2: all the fragments, from any neighbor, and none is forwarded.

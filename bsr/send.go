@@ -10,11 +10,11 @@ import (
 	"github.com/pimsm/pimsm/wire"
 )
 
-// Greet sends each zone's last Bootstrap to a new or restarted neighbor
+// Greet sends each zone's last Bootstrap to new or restarted neighbors
 // (RFC 5059 §3.5). The owner calls it only if this router would be the link's DR
-// without that neighbor, and only after the triggered Hello.
-func (e *Engine) Greet(now time.Time, on Interface, neighbor netip.Addr) {
-	if !e.enter(now) {
+// without them, and only after the triggered Hello.
+func (e *Engine) Greet(now time.Time, on Interface, neighbors ...netip.Addr) {
+	if !e.enter(now) || len(neighbors) == 0 {
 		return
 	}
 	for _, z := range e.zones {
@@ -26,7 +26,9 @@ func (e *Engine) Greet(now time.Time, on Interface, neighbor netip.Addr) {
 		e.send(on, e.family.AllPIMRouters(), &m)
 		if e.set.sendUnicast {
 			m.NoForward = false
-			e.send(on, neighbor, &m)
+			for _, neighbor := range neighbors {
+				e.send(on, neighbor, &m)
+			}
 		}
 	}
 }

@@ -1,7 +1,6 @@
 package bsr
 
 import (
-	"log/slog"
 	"net/netip"
 
 	"github.com/pimsm/pimsm/internal/timer"
@@ -118,15 +117,6 @@ func (z *zone) setBSR(w weight) {
 	}
 	z.last = message{}
 	z.advertiseSoon()
-	name := "global"
-	if z.name.IsValid() {
-		name = z.name.String()
-	}
-	if w.addr.IsValid() {
-		z.e.log.Log(z.e.now, slog.LevelInfo, "new BSR", slog.String("zone", name), slog.String("bsr", w.addr.String()))
-	} else {
-		z.e.log.Log(z.e.now, slog.LevelInfo, "BSR lost", slog.String("zone", name), slog.String("bsr", old.addr.String()))
-	}
 	z.e.host.BSRChanged(z.name, w.addr)
 }
 

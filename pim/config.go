@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/pimsm/pimsm/bsr"
 	"github.com/pimsm/pimsm/internal/limit"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/tib"
@@ -36,6 +37,7 @@ type Config struct {
 	Policy     Policy
 	StaticRPs  []StaticRP
 	AnycastRPs []AnycastRP
+	BSR        bsr.Config
 }
 
 func (c *Config) validate() error {

@@ -108,7 +108,8 @@ func (r *Router) drop(why DropReason, ifIndex int, about netip.Addr) {
 	level := slog.LevelWarn
 	switch why {
 	case DropNoInterface, DropNotNeighbor, DropTTL, DropStarStarRPOff,
-		DropNeighborFilter, DropJoinFilter, DropRegisterFilter, DropBoundary:
+		DropNeighborFilter, DropJoinFilter, DropRegisterFilter, DropBoundary,
+		DropBootstrapNotRPF, DropBootstrapNotStarting, DropBootstrapNotPreferred, DropNotBSR, DropBSRBorder, DropBSRFilter:
 		level = slog.LevelDebug // these are no sign of a fault
 	}
 	if r.log.Enabled(level) {

@@ -22,6 +22,8 @@ type Event struct {
 	IfIndex int
 	// Addr is the other router concerned.
 	Addr netip.Addr
+	// Zone is the admin-scope zone concerned.
+	Zone netip.Prefix
 	// Reason says, for people, why a neighbor is down or the plane failed.
 	Reason string
 }
@@ -37,6 +39,8 @@ const (
 	EventDRChanged         EventKind = "dr_changed"
 	// EventRPsChanged is any change of the group-to-RP mappings.
 	EventRPsChanged EventKind = "rps_changed"
+	// EventBSRChanged is a zone's new BSR, or with no Addr its loss.
+	EventBSRChanged EventKind = "bsr_changed"
 )
 
 // Events about trees.
@@ -132,6 +136,9 @@ func (r *Router) publish(e Event) {
 	attrs := []slog.Attr{r.ifaceAttr(e.IfIndex), addrAttr("address", e.Addr)}
 	if e.Flow != (mfib.Flow{}) {
 		attrs = append(attrs, slog.String("flow", e.Flow.String()))
+	}
+	if e.Zone.IsValid() {
+		attrs = append(attrs, slog.String("zone", e.Zone.String()))
 	}
 	if e.Reason != "" {
 		attrs = append(attrs, slog.String("reason", e.Reason))

@@ -49,6 +49,7 @@ func (r *Router) sendHello(ifc *iface) {
 	ifc.helloOwed = false
 	r.queue.Stop(&ifc.triggeredHello)
 	r.multicast(ifc, r.hello(ifc))
+	r.greetSoon(ifc)
 }
 
 // helloFirst comes before each message that a router takes only from its

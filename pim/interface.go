@@ -34,6 +34,14 @@ type InterfaceConfig struct {
 	// Boundary lists the groups whose data, Joins and Asserts do not cross the
 	// interface in either direction. Both families may be listed.
 	Boundary []netip.Prefix
+	// ScopeZones lists the admin-scope zones that end at the interface: in IPv4 by
+	// their ranges, and in IPv6 as ff0X::/16 for scope X. Each is a Boundary for its
+	// groups and those of narrower zones, and stops their Bootstraps too
+	// (RFC 5059 §3.4). Both families may be listed.
+	ScopeZones []netip.Prefix
+	// BSRBorder lets no Bootstrap cross the interface, and takes no C-RP-Adv from it
+	// (RFC 5059 §6.3). An External interface is always such a border.
+	BSRBorder bool
 
 	// StaticNeighbor is an old router that sends no Hellos on a point-to-point link
 	// (§4.5). It counts as a neighbor all the same.
@@ -64,6 +72,7 @@ type iface struct {
 	generationID   uint32
 	helloTimer     timer.Func
 	triggeredHello timer.Func
+	greeting       timer.Func // sends Bootstraps to new neighbors
 	// helloOwed says that some neighbor may not know us yet (§4.3.1).
 	helloOwed bool
 
@@ -99,8 +108,10 @@ func (r *Router) SetInterface(link Link, c InterfaceConfig) error {
 	if c.DRPriority != nil {
 		c.DRPriority = new(*c.DRPriority)
 	}
+	var zonesErr error
+	c.ScopeZones, zonesErr = r.ownZones(c.ScopeZones)
 	return r.update(func() error {
-		if err := r.checkInterface(link, c); err != nil {
+		if err := errors.Join(r.checkInterface(link, c), zonesErr); err != nil {
 			return fmt.Errorf("%w, on %s", err, link.Name)
 		}
 		ifc := r.ifaces[link.Index]
@@ -164,6 +175,7 @@ func (r *Router) newInterface(index int) *iface {
 		r.queue.Set(&ifc.helloTimer, r.now.Add(ifc.timers.HelloPeriod))
 	}
 	ifc.triggeredHello.Fire = func() { r.sendHello(ifc) }
+	ifc.greeting.Fire = func() { r.greet(ifc) }
 	ifc.joins.timer.Fire = func() { r.joins.wake(ifc) }
 	r.ifaces[index] = ifc
 	return ifc
@@ -186,7 +198,8 @@ func (r *Router) configure(ifc *iface, link Link, c InterfaceConfig) {
 	r.setAddrs(ifc, link.Addrs)
 	ifc.link, ifc.config, ifc.addr = link, c, addr
 	ifc.timers = c.Timers.or(r.timers.LinkTimers).withDefaults()
-	r.shareInterface(ifc, !slices.Equal(old.Boundary, c.Boundary))
+	newZones := !slices.Equal(old.ScopeZones, c.ScopeZones)
+	r.shareInterface(ifc, newZones || !slices.Equal(old.Boundary, c.Boundary))
 
 	switch {
 	case !speaks:
@@ -204,6 +217,9 @@ func (r *Router) configure(ifc *iface, link Link, c InterfaceConfig) {
 	}
 	r.setStaticNeighbor(ifc)
 	r.joinAllRPs(ifc)
+	if newZones {
+		r.withBSR(r.bsr.InterfacesChanged)
+	}
 }
 
 // silence forgets all that the interface has learned from Hellos, or has yet to
@@ -212,6 +228,7 @@ func (r *Router) silence(ifc *iface, why string) {
 	ifc.addr = netip.Addr{}
 	r.queue.Stop(&ifc.helloTimer)
 	r.queue.Stop(&ifc.triggeredHello)
+	r.queue.Stop(&ifc.greeting)
 	for len(ifc.neighbors) > 0 {
 		r.dropNeighbor(ifc, ifc.neighbors[len(ifc.neighbors)-1], why)
 	}
@@ -245,6 +262,9 @@ func (r *Router) removeInterface(ifc *iface) error {
 	r.setAddrs(ifc, nil)
 	delete(r.ifaces, index)
 	r.tib.RemoveInterface(index)
+	if len(ifc.config.ScopeZones) > 0 {
+		r.withBSR(r.bsr.InterfacesChanged)
+	}
 
 	err := r.plane.RemoveInterface(index)
 	if t, ok := r.transport.(InterfaceTransport); ok {
@@ -274,7 +294,7 @@ func (r *Router) shareInterface(ifc *iface, newBoundary bool) {
 	lanDelayEnabled := true
 	for _, n := range ifc.neighbors {
 		if n.heard {
-			candidates = append(candidates, fsm.DRCandidate{Addr: n.addr, Priority: n.hello.DRPriority, HasPriority: n.hello.HasDRPriority})
+			candidates = append(candidates, n.drCandidate())
 		}
 		delay := n.hello.LANPruneDelay
 		lanDelayEnabled = lanDelayEnabled && n.hello.HasLANPruneDelay
@@ -305,8 +325,8 @@ func (r *Router) shareInterface(ifc *iface, newBoundary bool) {
 // boundary returns what tells the groups that may not cross the interface, or nil
 // if all may.
 func (i *iface) boundary() func(netip.Addr) bool {
-	if ranges := i.config.Boundary; len(ranges) > 0 {
-		return func(group netip.Addr) bool { return inRanges(ranges, group) }
+	if ranges, zones := i.config.Boundary, i.config.ScopeZones; len(ranges)+len(zones) > 0 {
+		return func(group netip.Addr) bool { return inRanges(ranges, group) || inZones(zones, group) }
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/pimsm/pimsm/fsm"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/wire"
 )
@@ -20,6 +21,12 @@ type neighbor struct {
 	liveness timer.Func
 	// A static neighbor is there whether or not it has been heard.
 	static, heard bool
+	// bootstrapOwed says that it gets our Bootstraps after our next Hello.
+	bootstrapOwed bool
+}
+
+func (n *neighbor) drCandidate() fsm.DRCandidate {
+	return fsm.DRCandidate{Addr: n.addr, Priority: n.hello.DRPriority, HasPriority: n.hello.HasDRPriority}
 }
 
 func (i *iface) searchNeighbor(addr netip.Addr) (int, bool) {
@@ -70,6 +77,7 @@ func (r *Router) receiveHello(ifc *iface, from netip.Addr, h *wire.Hello) DropRe
 	}
 	if fresh {
 		r.triggerHello(ifc)
+		r.oweBootstrap(ifc, n)
 	}
 
 	holdtime := defaultHoldtime(ifc.timers.HelloPeriod)

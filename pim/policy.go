@@ -35,6 +35,10 @@ type Policy struct {
 	// entries are skipped and the rest of their message is used.
 	StarStarRP bool
 
+	// DisableEmbeddedRP makes the groups of ff70::/12 map like any others, and not
+	// to the RP that their address names (RFC 3956).
+	DisableEmbeddedRP bool
+
 	// AllowNeighbor says whose Hellos are taken, and with that whose Joins and
 	// Asserts (§6.2). A new policy applies to present neighbors at once.
 	AllowNeighbor func(ifIndex int, addr netip.Addr) bool
@@ -45,6 +49,15 @@ type Policy struct {
 	// for (*,G); for (*,*,RP) it has no group, and the RP as its source. State that
 	// a new policy would refuse times out.
 	AllowJoin func(ifIndex int, neighbor netip.Addr, flow mfib.Flow) bool
+	// AllowBootstrap says whose Bootstraps are used and forwarded. The zone is zero
+	// for the global one. Here and in the next two, what a new policy would refuse
+	// lasts until it is next announced or times out.
+	AllowBootstrap func(ifIndex int, bsr netip.Addr, zone netip.Prefix) bool
+	// AllowMapping says which of a Bootstrap's mappings this router uses (RFC 6226
+	// §11). It forwards them all.
+	AllowMapping func(rp netip.Addr, groups netip.Prefix) bool
+	// AllowCandidateRP says, at a BSR, which offers from src enter the RP-set.
+	AllowCandidateRP func(src, rp netip.Addr, groups netip.Prefix) bool
 }
 
 // SPTRule says when a range's flows move to their shortest-path trees.
@@ -79,6 +92,7 @@ func (r *Router) SetPolicy(p Policy) error {
 	}
 	return r.update(func() error {
 		r.policy = p.clone()
+		r.remap(r.rps.SetEmbedded(!p.DisableEmbeddedRP))
 		for _, ifc := range r.sortedIfaces() {
 			for _, n := range slices.Clone(ifc.neighbors) {
 				if !n.static && !r.policy.allowNeighbor(ifc.link.Index, n.addr) {

@@ -71,8 +71,10 @@ func (r *Router) receive(p *Packet) DropReason {
 		return r.receiveRegister(p, m)
 	case *wire.RegisterStop:
 		return r.receiveRegisterStop(p, m)
-	case *wire.Bootstrap, *wire.CandidateRPAdv:
-		return DropUnsupported
+	case *wire.Bootstrap:
+		return r.receiveBootstrap(p, m)
+	case *wire.CandidateRPAdv:
+		return r.receiveCandidateRPAdv(p, m)
 	}
 
 	ifc := r.ifaces[p.IfIndex]

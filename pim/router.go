@@ -72,6 +72,9 @@ type Router struct {
 	rps     *bsr.Table
 	anycast []AnycastRP
 
+	bsr      *bsr.Engine
+	bsrTimer timer.Func
+
 	joins         joinQueues
 	out           outgoing
 	pathMTU       pathMTU
@@ -122,7 +125,14 @@ func New(c Config) (*Router, error) {
 	if err != nil {
 		return nil, fmt.Errorf("pim: %w", err)
 	}
+	if err := r.startBSR(now, c.Logger); err != nil {
+		return nil, err
+	}
 	if err := errors.Join(r.SetStaticRPs(c.StaticRPs), r.SetAnycastRPs(c.AnycastRPs)); err != nil {
+		return nil, err
+	}
+	// Last, as a candidacy sets the clock's timer, and New may not fail after that.
+	if err := r.SetBSR(c.BSR); err != nil {
 		return nil, err
 	}
 	return r, nil
@@ -176,6 +186,8 @@ func (r *Router) Close() error {
 		return nil
 	}
 	defer r.mu.Unlock()
+	r.withBSR(r.bsr.Close)
+	r.flush()
 	err := r.tib.Clear()
 	if err != nil {
 		err = fmt.Errorf("pim: deleting forwarding entries: %w", err)
