@@ -1,0 +1,6 @@
+// Package e2e holds tests in which ordinary UDP sockets talk through pimsmd
+// processes in network namespaces. Two flags choose what is tested:
+//
+//	-pimsmd PATH       a built daemon; by default the tests build one
+//	-forwarding NAME   its forwarding plane; by default software
+package e2e
