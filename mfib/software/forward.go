@@ -129,9 +129,11 @@ func (f *Forwarder) forward(e *entry, p *packet) {
 		if e.notify {
 			e.notify = !f.report(p.report(mfib.Arrived))
 		}
-	} else if h.ended == 0 {
-		oifs = h.oifs[newSide]
-		f.sawNewSide(h, p)
+	} else {
+		oifs = h.oifs[from]
+		if h.ended == 0 {
+			f.sawNewSide(h, p)
+		}
 	}
 	e.packets++
 	e.bytes += uint64(len(p.data))
