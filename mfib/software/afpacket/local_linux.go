@@ -1,18 +1,13 @@
 package afpacket
 
 import (
-	"encoding/binary"
-	"encoding/hex"
 	"fmt"
-	"io"
 	"net/netip"
 	"os"
-	"strconv"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pimsm/pimsm/internal/inet"
+	"github.com/pimsm/pimsm/mfib/internal/localjoin"
 	"github.com/pimsm/pimsm/wire"
 )
 
@@ -34,11 +29,7 @@ type localJoins struct {
 }
 
 func openLocalJoins(family wire.Family) (*localJoins, error) {
-	path := "/proc/thread-self/net/igmp"
-	if family == wire.IPv6 {
-		path += "6"
-	}
-	file, err := os.Open(path)
+	file, err := localjoin.Open(family)
 	if err != nil {
 		return nil, err
 	}
@@ -46,45 +37,11 @@ func openLocalJoins(family wire.Family) (*localJoins, error) {
 }
 
 func (j *localJoins) read() error {
-	if _, err := j.file.Seek(0, io.SeekStart); err != nil {
-		return err
+	groups, err := localjoin.Read(j.family, j.file)
+	if err == nil {
+		j.groups = groups
 	}
-	text, err := io.ReadAll(j.file)
-	if err != nil {
-		return err
-	}
-	j.groups = parseJoins(j.family, string(text))
-	return nil
-}
-
-// parseJoins reads /proc/net/igmp6, whose lines are "index name group ...", or
-// /proc/net/igmp, where a line "index name ..." is followed by an indented one
-// for each group.
-func parseJoins(family wire.Family, text string) map[int]map[netip.Addr]bool {
-	groups := make(map[int]map[netip.Addr]bool)
-	index := 0
-	for line := range strings.Lines(text) {
-		fields := strings.Fields(line)
-		if len(fields) < 3 {
-			continue
-		}
-		var addr []byte
-		if line[0] != '\t' {
-			index, _ = strconv.Atoi(fields[0]) // zero for the heading
-		}
-		if family == wire.IPv6 {
-			addr, _ = hex.DecodeString(fields[2])
-		} else if n, err := strconv.ParseUint(fields[0], 16, 32); err == nil && line[0] == '\t' {
-			addr = binary.NativeEndian.AppendUint32(nil, uint32(n))
-		}
-		if group, ok := netip.AddrFromSlice(addr); ok && inet.IsRoutableGroup(group) {
-			if groups[index] == nil {
-				groups[index] = make(map[netip.Addr]bool)
-			}
-			groups[index][group] = true
-		}
-	}
-	return groups
+	return err
 }
 
 // openRaw returns a socket that sends whole IP packets on one interface, or -1.
