@@ -33,7 +33,7 @@ func TestShorterPeriodTakesEffectAtOnce(t *testing.T) {
 	r.elect(c)
 	c.Timers.Period = 20 * second
 	r.configure(c)
-	r.run(40 * second)
+	r.run(41 * second)
 	assert.Equal(t, []time.Duration{15, 35, 55}, times(r.sent(1)))
 }
 

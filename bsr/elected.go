@@ -16,6 +16,7 @@ type electedState struct {
 	candidates rpSet
 	removals   map[netip.Prefix]*removal
 	earliest   timer.Time // BS_Min_Interval after the last Bootstrap
+	news       bool       // the C-RP-set has changed since then
 	tag        uint16     // of the last Bootstrap
 }
 
@@ -74,6 +75,7 @@ func (z *zone) acceptCandidate(src netip.Addr, g wire.GroupRange, rp wire.Bootst
 			return
 		}
 		if changed {
+			z.elected.news = true
 			z.originateSoon()
 		}
 	}
@@ -89,6 +91,7 @@ func (z *zone) acceptCandidate(src netip.Addr, g wire.GroupRange, rp wire.Bootst
 func (z *zone) candidateGone(c *entry, withdrawn bool) {
 	z.originateSoon()
 	s := &z.elected
+	s.news = true
 	r := s.removals[c.Prefix]
 	if r == nil {
 		if len(s.removals) >= z.e.set.RPSet {
@@ -108,7 +111,11 @@ func (z *zone) candidateGone(c *entry, withdrawn bool) {
 }
 
 // originateSoon brings the next Bootstrap forward as far as BS_Min_Interval allows.
-func (z *zone) originateSoon() { z.e.timers.Lower(&z.bst, max(z.e.now, z.elected.earliest)) }
+// It waits a moment even so, or the first of a burst of C-RP-Advs would go out
+// alone, and the rest a whole interval later.
+func (z *zone) originateSoon() {
+	z.e.timers.Lower(&z.bst, max(z.e.now.Add(z.e.set.MinInterval/100), z.elected.earliest))
+}
 
 // originate is the action Originate BSM (§3.1.5). The BSR learns its RP-set from
 // its own message, so that it changes RPs when everyone else does.
@@ -125,6 +132,10 @@ func (z *zone) originate() {
 // resign sends the last Bootstrap of a BSR, whose priority invites any other
 // candidate to take over (§3.3).
 func (z *zone) resign() {
+	// Candidates take no RP-set from that message, so news needs one of its own.
+	if z.elected.news {
+		z.flood(z.compose(z.mine.priority))
+	}
 	z.flood(z.compose(0))
 	z.stepDown()
 	z.state = Pending
@@ -139,7 +150,7 @@ func (z *zone) stepDown() {
 // compose makes the next Bootstrap, in one piece.
 func (z *zone) compose(priority uint8) *wire.Bootstrap {
 	e, s := z.e, &z.elected
-	s.earliest = e.now.Add(e.set.MinInterval)
+	s.earliest, s.news = e.now.Add(e.set.MinInterval), false
 	s.tag += 1 + uint16(e.rand.UintN(math.MaxUint16)) // random, and never the last
 	maps.DeleteFunc(s.removals, func(_ netip.Prefix, r *removal) bool { return r.until < e.now })
 

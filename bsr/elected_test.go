@@ -81,7 +81,7 @@ func TestCandidateRPSet(t *testing.T) {
 		m.Priority, want.RPs[0].Priority = 9, 9
 		r.offer(m)
 		assert.Equal(r, []wire.BootstrapGroup{want}, r.next())
-		r.run(90 * second)
+		r.run(91 * second)
 		want.RPs, want.RPCount = want.RPs[:1], 1
 		assert.Equal(r, []wire.BootstrapGroup{want}, r.sent(2)[1].Groups, "as the CGET expires")
 	})
@@ -96,7 +96,7 @@ func TestWithdrawalAtTheBSR(t *testing.T) {
 		r.run(20 * second)
 		r.bsms = nil
 		r.offer(r.adv(1, 0, a))
-		r.run(0)
+		r.run(second / 10)
 		assert.Empty(r, r.table.Mappings())
 		r.run(180 * second)
 		sent := r.sent(2)
@@ -115,7 +115,7 @@ func TestLastRPOfAZoneIsRemoved(t *testing.T) {
 		r.offer(r.adv(1, 30, r.site()))
 		r.run(29 * second)
 		assert.Equal(r, []int{1}, r.rps(r.site()))
-		r.run(second)
+		r.run(2 * second)
 		assert.Empty(r, r.table.Mappings())
 	})
 }
@@ -168,7 +168,7 @@ func TestCandidateLimits(t *testing.T) {
 			r.offer(r.adv(rp, 150, r.all()))
 		}
 		r.offer(r.adv(1, 150, r.groups(1), r.groups(2), r.groups(3), r.all()))
-		r.run(0)
+		r.run(second / 10)
 		assert.Equal(r, map[Drop]int{DropRPSetLimit: 2}, r.drops)
 		assert.Equal(r, count(1, 255), r.rps(r.all()))
 		assert.Len(r, r.table.Mappings(), 257)
@@ -219,9 +219,10 @@ func TestBSRShutdown(t *testing.T) {
 		want := r.announced(r.all(), 1, me)
 		want.RPs[1].Holdtime = 0
 		sent := r.sent(2)
-		require.Len(r, sent, 1)
-		assert.Zero(r, sent[0].Priority)
+		require.Len(r, sent, 2)
+		assert.Equal(r, []uint8{64, 0}, []uint8{sent[0].Priority, sent[1].Priority})
 		assert.Equal(r, []wire.BootstrapGroup{want}, sent[0].Groups)
+		assert.Equal(r, []wire.BootstrapGroup{r.announced(r.all(), 1)}, sent[1].Groups)
 
 		r.hear(r.bsm(50, 64))
 		r.offer(r.adv(1, 150))
@@ -319,4 +320,16 @@ func TestTakeoverFromAResigningBSR(t *testing.T) {
 		r.hear(r.bsm(50, 0))
 		assert.Equal(r, ZoneState{State: Pending, Timer: r.time().Add(5 * second)}, r.state(global))
 	})
+}
+
+func TestBurstOfAdvertisementsMakesOneBootstrap(t *testing.T) {
+	r := newRig(t, wire.IPv4)
+	r.elect(r.candidate(global))
+	r.offer(r.adv(1, 150, r.all()))
+	r.run(time.Millisecond)
+	r.offer(r.adv(2, 150, r.all()))
+	r.run(30 * second)
+	sent := r.sent(1)
+	require.Len(t, sent, 1)
+	assert.Equal(t, []wire.BootstrapGroup{r.announced(r.all(), 1, 2)}, sent[0].Groups)
 }
