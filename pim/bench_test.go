@@ -57,7 +57,10 @@ type scale struct {
 
 // nth returns the address n after a family's base.
 func (s *scale) nth(base4, base6 string, n int) netip.Addr {
-	b := netip.MustParseAddr(map[pim.Family]string{pim.IPv4: base4, pim.IPv6: base6}[s.family]).As16()
+	if s.family == pim.IPv6 {
+		base4 = base6
+	}
+	b := netip.MustParseAddr(base4).As16()
 	binary.BigEndian.PutUint32(b[12:], binary.BigEndian.Uint32(b[12:])+uint32(n))
 	return netip.AddrFrom16(b).Unmap()
 }

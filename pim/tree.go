@@ -39,7 +39,9 @@ func (h treeHost) Route(a netip.Addr) tib.Route {
 	}
 }
 
-func (h treeHost) Group(g netip.Addr) (rp netip.Addr, ssm bool) { return h.r.group(g) }
+func (h treeHost) SSM(g netip.Addr) bool { return h.r.policy.isSSM(g) }
+
+func (h treeHost) RP(g netip.Addr) netip.Addr { return h.r.rps.RP(g) }
 
 func (h treeHost) RegisterTo(g netip.Addr) netip.Addr {
 	rp, _ := h.r.group(g)

@@ -64,7 +64,7 @@ func (t *TIB) receiveAssert(e *entry, ifc *iface, theirs fsm.AssertMetric, sourc
 	}
 	before := l.assert
 	next := before.ReceiveStarG
-	if e.kind == SG {
+	if e.kind() == SG {
 		next = before.ReceiveSG
 	}
 	state, do := next(in)

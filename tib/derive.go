@@ -54,7 +54,7 @@ func (t *TIB) settle(e *entry) {
 		return
 	}
 	v := t.derive(e)
-	if e.kind == SG {
+	if e.kind() == SG {
 		t.program(v)
 	} else {
 		t.eachChild(e, t.enqueue)
@@ -72,7 +72,7 @@ func (t *TIB) settle(e *entry) {
 // that the macro had before.
 func (t *TIB) derive(e *entry) *view {
 	v := t.look(e)
-	if e.kind == SG {
+	if e.kind() == SG {
 		t.deriveRegister(v)
 	}
 	// Asserts feed JoinDesired, which feeds the SPTbit, which feeds CouldAssert.
@@ -85,7 +85,7 @@ func (t *TIB) derive(e *entry) *view {
 			again = e.is(sptBit) != spt
 		}
 	}
-	switch e.kind {
+	switch e.kind() {
 	case SG:
 		t.deriveRPT(v)
 	case StarG:

@@ -65,10 +65,10 @@ func (t *TIB) check(ifc *iface, jp *JoinPrune) Refusal {
 	case jp.Kind == SG:
 		return ""
 	}
-	switch rp, isSSM := t.host.Group(jp.Group); {
-	case isSSM: // §4.8.1
+	switch {
+	case t.host.SSM(jp.Group): // §4.8.1
 		return RefusedSSM
-	case jp.Kind == StarG && !jp.Prune && jp.Source != rp: // §4.5.1
+	case jp.Kind == StarG && !jp.Prune && jp.Source != t.host.RP(jp.Group): // §4.5.1
 		return RefusedWrongRP
 	}
 	return ""
@@ -126,7 +126,7 @@ func (t *TIB) inheritJoin(e *entry, ifc *iface, rest []JoinPrune) {
 		t.pruneTmp = append(t.pruneTmp, e)
 	}
 	// The sender expects this traffic from us (§4.6.5, behavior 7).
-	if l.assert == fsm.AssertLoser && (e.kind == StarG || !prunesRPT(rest, e)) {
+	if l.assert == fsm.AssertLoser && (e.kind() == StarG || !prunesRPT(rest, e)) {
 		t.joinEndsAssert(e, ifc)
 	}
 }
@@ -179,7 +179,7 @@ func (t *TIB) stepDownstream(e *entry, l *link, event fsm.Event, holdtime time.D
 		l.prunePendingTimer = 0
 	}
 	if do.Has(fsm.SendPruneEcho) && len(l.ifc.neighbors) > 1 {
-		t.sendOne(l.ifc, l.ifc.Addr, e, e.kind, true)
+		t.sendOne(l.ifc, l.ifc.Addr, e, e.kind(), true)
 	}
 	if do.Has(fsm.StartPrunePendingTimer) {
 		if wait := l.ifc.prunePendingTime(); wait > 0 {

@@ -1,7 +1,6 @@
 package tib
 
 import (
-	"net/netip"
 	"time"
 
 	"github.com/pimsm/pimsm/fsm"
@@ -22,6 +21,8 @@ type entry struct {
 	parent *entry
 
 	links []link // by interface index
+	// first is room for one link, which spares most entries an allocation.
+	first [1]link
 	extra *extra
 
 	// timer expires with the earliest of the entry's deadlines, or before.
@@ -32,11 +33,7 @@ type entry struct {
 	// digest stands for the forwarding entry that was last written.
 	digest uint64
 
-	created uint32 // seconds
-	// pruned counts the sources of a (*,G) that are in Pruned(S,G,rpt).
-	pruned int32
-
-	kind     Kind
+	created  uint32 // seconds
 	upstream fsm.Upstream
 	// rpt is, in a (*,G), the state of those sources that have no entry.
 	rpt fsm.UpstreamRPT
@@ -46,12 +43,15 @@ type entry struct {
 type flags uint16
 
 const (
-	sptBit     flags = 1 << iota
-	ssm              // the group is in an SSM range
-	byAssert         // neighbor won an Assert
-	rptDiffers       // RPF'(S,G,rpt) != RPF'(*,G)
-	rpChanged        // since the last Join(*,G)
-	madeByData       // counts against MaxFlows
+	starG flags = 1 << iota
+	starStarRP
+
+	sptBit
+	ssm        // the group is in an SSM range
+	byAssert   // neighbor won an Assert
+	rptDiffers // RPF'(S,G,rpt) != RPF'(*,G)
+	rpChanged  // since the last Join(*,G)
+	madeByData // counts against MaxFlows
 
 	installed // the plane has, or may have, an entry
 	notifying // with Notify set
@@ -72,8 +72,12 @@ func (f *flags) set(g flags, on bool) {
 	}
 }
 
-// extra is the (S,G) state that comes with data, or with a shared LAN.
+// extra is the state that comes with data, or with a shared LAN.
 type extra struct {
+	// pruned counts the sources of a (*,G) that are in Pruned(S,G,rpt). The rest is
+	// for (S,G) alone.
+	pruned int
+
 	keepaliveTimer    timer.Time
 	overrideTimer     timer.Time
 	registerStopTimer timer.Time
@@ -102,6 +106,16 @@ type extra struct {
 // Timer makes an entry a [timer.Owner].
 func (e *entry) Timer() *timer.Timer[*entry] { return &e.timer }
 
+func (e *entry) kind() Kind {
+	switch {
+	case e.is(starG):
+		return StarG
+	case e.is(starStarRP):
+		return StarStarRP
+	}
+	return SG
+}
+
 func (e *entry) needExtra() *extra {
 	if e.extra == nil {
 		e.extra = new(extra)
@@ -115,7 +129,7 @@ func (e *entry) registering() bool      { return e.extra != nil && e.extra.regis
 
 // source is the second half of the entry's key.
 func (e *entry) source() addr {
-	if e.kind == StarG {
+	if e.kind() == StarG {
 		return addr{}
 	}
 	return e.root.addr
@@ -167,16 +181,17 @@ func (t *TIB) needFlow(f mfib.Flow) *entry {
 
 func (t *TIB) create(group, source addr) *entry {
 	e := &entry{group: group, created: uint32(t.now / timer.Time(time.Second))}
+	e.links = e.first[:0]
 	switch {
 	case group == addr{}:
-		e.kind = StarStarRP
+		e.flags = starStarRP
 	case source == addr{}:
-		e.kind = StarG
+		e.flags = starG
 	}
 	t.entries.Set(t.entryKey(group, source), e)
-	*t.count(e.kind)++
+	*t.count(e.kind())++
 	t.setRoot(e, source)
-	if e.kind == SG {
+	if e.kind() == SG {
 		e.parent = t.get(group, addr{})
 	}
 	t.remap(e)
@@ -201,25 +216,28 @@ func (t *TIB) count(k Kind) *int {
 
 // remap asks the host about e's group.
 func (t *TIB) remap(e *entry) {
-	if e.kind == StarStarRP {
+	if e.kind() == StarStarRP {
 		return
 	}
-	rp, isSSM := t.host.Group(e.group.netip())
+	isSSM := t.host.SSM(e.group.netip())
 	if isSSM != e.is(ssm) {
 		e.set(ssm, isSSM)
 		e.set(sptBit, false)
 	}
-	if e.kind == SG {
+	if e.kind() == SG {
 		// The way to (*,*,RP(G)) is through (*,G).
 		if t.settings.StarStarRP && !isSSM && e.parent == nil {
 			t.enqueue(t.create(e.group, addr{}))
 		}
 		return
 	}
-	if isSSM || !t.isSource(rp) {
-		rp = netip.Addr{}
+	var rp addr
+	if !isSSM {
+		if a := t.host.RP(e.group.netip()); t.isSource(a) {
+			rp = addrOf(a)
+		}
 	}
-	if t.setRoot(e, addrOf(rp)) {
+	if t.setRoot(e, rp) {
 		e.flags |= rpChanged
 		e.parent = nil
 		if e.root != nil && t.stats.StarStarRP > 0 {
@@ -231,10 +249,10 @@ func (t *TIB) remap(e *entry) {
 // eachChild calls f, which must not add or remove entries, for those that
 // inherit from e.
 func (t *TIB) eachChild(e *entry, f func(*entry)) {
-	switch e.kind {
+	switch e.kind() {
 	case StarStarRP:
 		for c := e.root.entries; c != nil; c = c.next {
-			if c.kind == StarG {
+			if c.kind() == StarG {
 				f(c)
 			}
 		}
@@ -260,7 +278,7 @@ func (t *TIB) unused(e *entry) bool {
 	if len(e.links) > 0 || e.upstream == fsm.Joined || e.is(installed) {
 		return false
 	}
-	if e.kind == StarG && t.settings.StarStarRP && !e.is(ssm) {
+	if e.kind() == StarG && t.settings.StarStarRP && !e.is(ssm) {
 		return !t.hasSources(e.group)
 	}
 	return e.extra == nil || e.extra.overrideTimer == 0
@@ -268,18 +286,18 @@ func (t *TIB) unused(e *entry) bool {
 
 func (t *TIB) remove(e *entry) {
 	t.eachChild(e, func(c *entry) {
-		if c.kind == SG {
+		if c.kind() == SG {
 			t.setRPT(c, fsm.RPTNotJoined)
 		}
 		c.parent = nil
 	})
 	t.entries.Delete(t.entryKey(e.group, e.source()))
 	t.timers.Stop(e)
-	*t.count(e.kind)--
+	*t.count(e.kind())--
 	if e.is(madeByData) {
 		t.stats.Flows--
 	}
-	if e.kind == SG && e.parent != nil {
+	if e.kind() == SG && e.parent != nil {
 		t.setRPT(e, fsm.RPTNotJoined)
 		if len(e.parent.links) == 0 && !t.hasSources(e.group) {
 			t.enqueue(e.parent)

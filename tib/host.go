@@ -12,9 +12,10 @@ import (
 type Host interface {
 	// Route asks the MRIB. The answer is kept until [TIB.RoutesChanged].
 	Route(addr netip.Addr) Route
-	// Group returns RP(G), which is zero if there is none, and whether G is in an
-	// SSM range. The answer is kept until [TIB.GroupsChanged].
-	Group(group netip.Addr) (rp netip.Addr, ssm bool)
+	// SSM reports whether a group is in an SSM range, and RP returns RP(G) for one
+	// that is not, or zero. The answers are kept until [TIB.GroupsChanged].
+	SSM(group netip.Addr) bool
+	RP(group netip.Addr) netip.Addr
 	// RegisterTo returns where a DR sends the group's Registers: RP(G), or zero if
 	// there is no other router to tell. [TIB.GroupsChanged] has it asked again.
 	RegisterTo(group netip.Addr) netip.Addr

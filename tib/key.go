@@ -22,10 +22,15 @@ func (a addr) netip() netip.Addr {
 	if a == (addr{}) {
 		return netip.Addr{}
 	}
+	if a.hi == 0 && a.lo>>32 == 0xffff {
+		var b [4]byte
+		binary.BigEndian.PutUint32(b[:], uint32(a.lo))
+		return netip.AddrFrom4(b)
+	}
 	var b [16]byte
 	binary.BigEndian.PutUint64(b[:8], a.hi)
 	binary.BigEndian.PutUint64(b[8:], a.lo)
-	return netip.AddrFrom16(b).Unmap()
+	return netip.AddrFrom16(b)
 }
 
 func lastAddr() addr { return addr{^uint64(0), ^uint64(0)} }

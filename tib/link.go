@@ -73,7 +73,9 @@ func (e *entry) link(ifc *iface) *link {
 func (e *entry) needLink(ifc *iface) *link {
 	i, ok := e.searchLink(ifc.Index)
 	if !ok {
-		e.links = slices.Insert(e.links, i, link{ifc: ifc})
+		if e.links = slices.Insert(e.links, i, link{ifc: ifc}); cap(e.links) > len(e.first) {
+			e.first[0] = link{}
+		}
 	} else if e.links[i].ifc != ifc {
 		e.links[i] = link{ifc: ifc} // the index was that of a removed interface
 	}

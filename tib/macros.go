@@ -34,16 +34,16 @@ func (t *TIB) fill(v *view, e *entry) *view {
 	v.sg, v.star, v.starRP, v.noLink = nil, nil, nil, &t.noLink
 	for a := e; a != nil; a = a.parent {
 		switch {
-		case a.kind == SG:
+		case a.kind() == SG:
 			v.sg = a
-		case a.kind == StarG && !e.is(ssm): // §4.8.1
+		case a.kind() == StarG && !e.is(ssm): // §4.8.1
 			v.star = a
-		case a.kind == StarStarRP && t.settings.StarStarRP && !e.is(ssm):
+		case a.kind() == StarStarRP && t.settings.StarStarRP && !e.is(ssm):
 			v.starRP = a
 		}
 	}
 	v.toS, v.toRP = t.resolve(v.sg), t.resolve(v.star)
-	if e.kind == StarStarRP {
+	if e.kind() == StarStarRP {
 		v.toRP = t.resolve(e)
 	}
 
@@ -229,7 +229,8 @@ func (v *view) joinDesiredStarStarRP() bool {
 // §4.5.10 has a router join (*,G) in order to keep a source pruned off (*,*,RP).
 func (v *view) joinDesiredStarG() bool {
 	return v.star != nil && (v.nonNull((*view).immediateOlistStarG) ||
-		v.joinDesiredStarStarRP() && (assertWinner(v.star, v.toRP.ifc) != nil || v.star.pruned > 0))
+		v.joinDesiredStarStarRP() && (assertWinner(v.star, v.toRP.ifc) != nil ||
+			v.star.extra != nil && v.star.extra.pruned > 0))
 }
 
 // joinDesiredSG counts the register tunnel, which is in both olists while it is

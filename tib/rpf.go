@@ -122,7 +122,7 @@ func (t *TIB) resolve(e *entry) (best hop) {
 		return hop{}
 	}
 	route := e.root.route
-	if route.Local && e.kind != SG {
+	if route.Local && e.kind() != SG {
 		return hop{atRP: true}
 	}
 	var bestScore uint64
@@ -153,7 +153,7 @@ func (t *TIB) resolve(e *entry) (best hop) {
 func follow(e *entry, ifc *iface, nextHop netip.Addr) hop {
 	h := hop{ifc: ifc}
 	onLink := !nextHop.IsValid()
-	if e.kind == SG && (ifc.External || onLink && (e.root.route.Connected || len(ifc.neighbors) == 0)) {
+	if e.kind() == SG && (ifc.External || onLink && (e.root.route.Connected || len(ifc.neighbors) == 0)) {
 		h.connected = true
 		return h
 	}
@@ -187,6 +187,6 @@ func (e *entry) assertMetric(ifc *iface) fsm.AssertMetric {
 			m.Preference, m.Metric = min(r.Preference, m.Preference), r.Metric
 		}
 	}
-	m.RPT, m.Addr = e.kind == StarG, ifc.Addr
+	m.RPT, m.Addr = e.kind() == StarG, ifc.Addr
 	return m
 }

@@ -118,7 +118,7 @@ func (t *TIB) AppendStates(states []State, c *Cursor) []State {
 			c.scan.first, c.done = k, false
 			return false
 		}
-		if e.kind != SG || !c.source.IsValid() || c.source.Contains(e.source().netip()) {
+		if e.kind() != SG || !c.source.IsValid() || c.source.Contains(e.source().netip()) {
 			states = append(states, t.state(e))
 		}
 		return true
@@ -145,7 +145,7 @@ func (t *TIB) RPF(to, group netip.Addr, isRP bool) RPF {
 	route := t.host.Route(to)
 	e := entry{group: addrOf(group), root: &root{addr: addrOf(to), route: &route}}
 	if isRP {
-		e.kind = StarG
+		e.flags = starG
 	}
 	return t.rpf(&e)
 }
@@ -162,7 +162,7 @@ func (t *TIB) rpf(e *entry) RPF {
 func (t *TIB) state(e *entry) State {
 	clock := t.epoch.Clock
 	s := State{
-		Kind: e.kind, Flow: e.flow(), Created: clock(timer.Time(e.created) * timer.Time(time.Second)),
+		Kind: e.kind(), Flow: e.flow(), Created: clock(timer.Time(e.created) * timer.Time(time.Second)),
 		SSM: e.is(ssm), RPF: t.rpf(e), Upstream: e.upstream, JoinTimer: clock(e.joinTimer),
 	}
 	v := t.look(e)
@@ -171,14 +171,14 @@ func (t *TIB) state(e *entry) State {
 			s.Links = append(s.Links, t.linkState(v, e, l))
 		}
 	}
-	if e.kind != SG {
+	if e.kind() != SG {
 		if e.root != nil {
 			s.RP = e.root.addr.netip()
 		}
 		return s
 	}
 	if !s.SSM {
-		s.RP, _ = t.host.Group(s.Group)
+		s.RP = t.host.RP(s.Group)
 	}
 	s.SPTbit, s.UpstreamRPT = e.is(sptBit), e.rpt
 	if e.wantsPlaneEntry() {
@@ -209,7 +209,7 @@ func (t *TIB) linkState(v *view, e *entry, l *link) LinkState {
 	case fsm.AssertLoser:
 		s.Winner = l.winnerMetric
 	}
-	switch i := v.on(l.ifc); e.kind {
+	switch i := v.on(l.ifc); e.kind() {
 	case SG:
 		s.Outgoing = v.immediateOlistSG(i)
 	case StarG:

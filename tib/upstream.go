@@ -11,7 +11,7 @@ import (
 func (t *TIB) deriveUpstream(v *view, e *entry) {
 	var desired bool
 	var toward hop
-	switch e.kind {
+	switch e.kind() {
 	case SG:
 		desired, toward = v.joinDesiredSG(), v.toS
 	case StarG:
@@ -47,7 +47,7 @@ func (t *TIB) deriveUpstream(v *view, e *entry) {
 	t.stepUpstream(e, event, rpf, 0)
 
 	// An SSM flow has no other tree to be on, so it needs no packet to tell (§4.8.2).
-	if e.kind == SG && e.is(ssm) {
+	if e.kind() == SG && e.is(ssm) {
 		e.set(sptBit, desired)
 	}
 }
@@ -56,7 +56,7 @@ func (t *TIB) deriveUpstream(v *view, e *entry) {
 func (t *TIB) stepUpstream(e *entry, event fsm.Event, rpf *neighbor, holdtime time.Duration) {
 	before, old := e.upstream, e.neighbor
 	var do fsm.Actions
-	switch e.kind {
+	switch e.kind() {
 	case SG:
 		e.upstream, do = before.NextSG(event)
 	case StarG:
@@ -70,7 +70,7 @@ func (t *TIB) stepUpstream(e *entry, event fsm.Event, rpf *neighbor, holdtime ti
 		t.sendJoin(e, rpf)
 	}
 	if do.Has(fsm.SendPrune) && old != nil && old != rpf && !old.gone {
-		t.sendOne(old.ifc, old.addr, e, e.kind, true)
+		t.sendOne(old.ifc, old.addr, e, e.kind(), true)
 		if e.upstream == fsm.NotJoined || rpf == nil {
 			t.emit(UpstreamPruned, e, old.ifc.Index, old.addr)
 		}
@@ -143,13 +143,14 @@ func (t *TIB) stepRPT(v *view, event fsm.Event) {
 // setRPT keeps the parent's count of pruned sources.
 func (t *TIB) setRPT(e *entry, state fsm.UpstreamRPT) {
 	if star := e.parent; star != nil && (state == fsm.Pruned) != (e.rpt == fsm.Pruned) {
-		had := star.pruned > 0
+		x := star.needExtra()
+		had := x.pruned > 0
 		if state == fsm.Pruned {
-			star.pruned++
+			x.pruned++
 		} else {
-			star.pruned--
+			x.pruned--
 		}
-		if had != (star.pruned > 0) && star.parent != nil {
+		if had != (x.pruned > 0) && star.parent != nil {
 			t.enqueue(star)
 		}
 	}
@@ -219,8 +220,8 @@ const maxCompound = 1 << 13
 // sendJoin adds to a Join(*,G) the Prunes of §4.5.6, lowest source first, as
 // §4.9.5.2 has them cut short.
 func (t *TIB) sendJoin(e *entry, to *neighbor) {
-	t.compound = append(t.compound[:0], t.joinPrune(e, e.kind, false))
-	if e.kind == StarG {
+	t.compound = append(t.compound[:0], t.joinPrune(e, e.kind(), false))
+	if e.kind() == StarG {
 		t.eachSource(e.group, func(c *entry) bool {
 			if t.fill(&t.side, c).prunedInCompound() {
 				t.compound = append(t.compound, t.joinPrune(c, SGRPT, true))

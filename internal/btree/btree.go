@@ -5,7 +5,10 @@
 // go on later while the map changes. It also takes less memory.
 package btree
 
-import "slices"
+import (
+	"math/bits"
+	"slices"
+)
 
 // Key is compared word by word. A tree uses as many words as its width.
 type Key [4]uint64
@@ -13,11 +16,16 @@ type Key [4]uint64
 // fanout is the most keys that a node holds.
 const fanout = 64
 
-// Tree is a B+ tree.
+// Tree is a B+ tree. Not even reading it is safe for concurrent use.
 type Tree[V any] struct {
 	root  *node[V]
 	width int
 	len   int
+
+	// finger is the leaf that was last used, as the next key is often near it. It
+	// holds the keys from lo up to hi, of which nil is no bound.
+	finger *node[V]
+	lo, hi []uint64
 }
 
 // node is a leaf, with a value for each key, or has a child for each key. A
@@ -38,18 +46,41 @@ func (t *Tree[V]) Len() int { return t.len }
 
 // Get returns k's value, or the zero value.
 func (t *Tree[V]) Get(k Key) (v V) {
-	n := t.root
-	for n.children != nil {
-		n = n.children[t.child(n, &k)]
-	}
+	n := t.leaf(&k)
 	if i, found := t.search(n, &k, 0); found {
 		return n.values[i]
 	}
 	return v
 }
 
+// leaf returns the leaf in which k belongs.
+func (t *Tree[V]) leaf(k *Key) *node[V] {
+	if t.finger != nil && (t.lo == nil || compare(t.lo, k) <= 0) && (t.hi == nil || compare(t.hi, k) > 0) {
+		return t.finger
+	}
+	var lo, hi []uint64
+	n := t.root
+	for n.children != nil {
+		i := t.child(n, k)
+		if i > 0 {
+			lo = t.key(n, i)
+		}
+		if i+1 < len(n.children) {
+			hi = t.key(n, i+1)
+		}
+		n = n.children[i]
+	}
+	t.finger, t.lo, t.hi = n, lo, hi
+	return n
+}
+
 // Set adds k or replaces its value.
 func (t *Tree[V]) Set(k Key, v V) {
+	if n := t.leaf(&k); n.len() < fanout {
+		t.set(n, &k, v, false)
+		return
+	}
+	t.finger = nil
 	if right := t.set(t.root, &k, v, true); right != nil {
 		keys := append(make([]uint64, t.width), right.keys[:t.width]...)
 		t.root = &node[V]{keys: keys, children: []*node[V]{t.root, right}}
@@ -58,6 +89,7 @@ func (t *Tree[V]) Set(k Key, v V) {
 
 // Delete removes k, if it is there.
 func (t *Tree[V]) Delete(k Key) {
+	t.finger = nil
 	t.delete(t.root, &k)
 	for len(t.root.children) == 1 {
 		t.root = t.root.children[0]
@@ -82,7 +114,7 @@ func (t *Tree[V]) ascend(n *node[V], first, last *Key, f func(Key, V) bool) bool
 	for i, _ := t.search(n, first, 0); i < len(n.values); i++ {
 		var k Key
 		copy(k[:t.width], n.keys[i*t.width:])
-		if t.compare(n, i, last) > 0 || !f(k, n.values[i]) {
+		if compare(t.key(n, i), last) > 0 || !f(k, n.values[i]) {
 			return false
 		}
 	}
@@ -91,8 +123,10 @@ func (t *Tree[V]) ascend(n *node[V], first, last *Key, f func(Key, V) bool) bool
 
 func (n *node[V]) len() int { return len(n.values) + len(n.children) }
 
-func (t *Tree[V]) compare(n *node[V], i int, k *Key) int {
-	for j, word := range n.keys[i*t.width : (i+1)*t.width] {
+func (t *Tree[V]) key(n *node[V], i int) []uint64 { return n.keys[i*t.width : (i+1)*t.width] }
+
+func compare(words []uint64, k *Key) int {
+	for j, word := range words {
 		if word != k[j&3] {
 			if word < k[j&3] {
 				return -1
@@ -105,9 +139,18 @@ func (t *Tree[V]) compare(n *node[V], i int, k *Key) int {
 
 // search returns the position of the first key from lo on that is not below k.
 func (t *Tree[V]) search(n *node[V], k *Key, lo int) (i int, found bool) {
+	if t.width == 1 {
+		// Counting has no branches to mispredict, and reads memory in order.
+		i = lo
+		for _, word := range n.keys[lo:] {
+			_, below := bits.Sub64(word, k[0], 0)
+			i += int(below)
+		}
+		return i, i < len(n.keys) && n.keys[i] == k[0]
+	}
 	for hi := n.len(); lo < hi; {
 		mid := int(uint(lo+hi) >> 1)
-		switch c := t.compare(n, mid, k); {
+		switch c := compare(t.key(n, mid), k); {
 		case c < 0:
 			lo = mid + 1
 		case c > 0:
