@@ -1,6 +1,7 @@
 package software
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
 
@@ -43,7 +44,12 @@ func (f *Forwarder) Receive(ifIndex int, packets [][]byte) {
 			f.dropped[why]++
 			continue
 		}
-		if p.flow() != flow {
+		// A batch is mostly runs of one flow.
+		if p.Src != flow.Source || p.Dst != flow.Group {
+			if !p.isRoutable() {
+				f.dropped[DropNotRoutable]++
+				continue
+			}
 			flow = p.flow()
 			e = f.entries[flow]
 		}
@@ -70,27 +76,28 @@ func (f *Forwarder) Inject(b []byte) error {
 		}
 		return nil
 	}
-	if e := f.entries[p.flow()]; e != nil {
-		f.forward(e, &p)
-	} else {
+	switch e := f.entries[p.flow()]; {
+	case !p.isRoutable():
+		f.dropped[DropNotRoutable]++
+	case e == nil:
 		f.dropped[DropNoEntry]++
+	default:
+		f.forward(e, &p)
 	}
 	return nil
 }
 
-// admit parses b into p, unless it is something that no entry may forward.
+// admit parses b into p, unless it is no data packet.
 func (f *Forwarder) admit(p *packet, b []byte) (why DropReason, ok bool) {
 	if p.Header, ok = inet.Parse(b); !ok || wire.FamilyOf(p.Dst) != f.family {
 		return DropMalformed, false
 	}
 	p.data = b[:p.TotalLen]
-	switch {
-	case p.isMembership():
-		return DropMembership, false
-	case !inet.IsRoutableGroup(p.Dst) || !inet.IsRoutableSource(p.Src):
-		return DropNotRoutable, false
-	}
-	return 0, true
+	return DropMembership, !p.isMembership()
+}
+
+func (p *packet) isRoutable() bool {
+	return inet.IsRoutableGroup(p.Dst) && inet.IsRoutableSource(p.Src)
 }
 
 // payload returns what follows the header and, in IPv6, the Hop-by-Hop Options:
@@ -112,6 +119,18 @@ func (p *packet) isMembership() bool {
 	protocol, b := p.payload()
 	return protocol == inet.ProtoICMPv6 && len(b) > 0 &&
 		(b[0] == query || b[0] == reportV1 || b[0] == done || b[0] == reportV2)
+}
+
+// decrementTTL adjusts the IPv4 checksum rather than summing the header again
+// (RFC 1624).
+func (p *packet) decrementTTL() {
+	if p.Dst.Is6() {
+		p.data[7]--
+		return
+	}
+	p.data[8]--
+	sum := uint32(^binary.BigEndian.Uint16(p.data[10:])) + 0xfeff // less 0x100
+	binary.BigEndian.PutUint16(p.data[10:], ^uint16(sum+sum>>16))
 }
 
 // forward handles a packet by its flow's entry.
@@ -150,7 +169,7 @@ func (f *Forwarder) forward(e *entry, p *packet) {
 		f.dropped[DropNoOutput]++
 		return
 	}
-	inet.SetTTL(p.data, p.TTL-1)
+	p.decrementTTL()
 	for _, oif := range oifs {
 		switch {
 		case oif == p.ifIndex:

@@ -96,7 +96,8 @@ func TestWhatIsNeverForwarded(t *testing.T) {
 		require.Empty(t, r.drain(), i)
 		r.write(mfib.Entry{Flow: flow, IIF: 1, OIFs: []int{2}})
 		r.in(1, tt.packet)
-		require.Equal(t, Counters{Received: 2, Dropped: drops{tt.why: 2}}, r.Counters(), i)
+		require.Equal(t, tt.why == DropMalformed, r.Inject(tt.packet) != nil, i)
+		require.Equal(t, Counters{Received: 3, Dropped: drops{tt.why: 3}}, r.Counters(), i)
 	}
 }
 
@@ -108,6 +109,19 @@ func TestPingIsForwardedAndPaddingIsNot(t *testing.T) {
 	r.in(1, append(build(h, []byte{128, 0}), 0, 0, 0))
 	h.TTL--
 	require.Equal(t, [][]byte{build(h, []byte{128, 0})}, r.out[2])
+}
+
+func TestChecksumAfterDecrement(t *testing.T) {
+	// The IDs take the checksum through all its values.
+	for id := range 1 << 16 {
+		h := header(flow4)
+		h.ID = uint16(id)
+		p := packet{Header: h, data: build(h, nil)}
+		p.decrementTTL()
+		if h.TTL--; !slices.Equal(build(h, nil), p.data) {
+			t.Fatalf("got %x, want %x", p.data, build(h, nil))
+		}
+	}
 }
 
 func TestDropsAreCounted(t *testing.T) {

@@ -14,10 +14,20 @@ import (
 // hopByHop is the IPv6 extension header that every MLD message has.
 const hopByHop = 0
 
+// icmpAfterRouterAlert is how that header begins in MLD: ICMPv6 follows, and the
+// first option is a Router Alert (RFC 2711).
+const icmpAfterRouterAlert = inet.ProtoICMPv6<<24 | 5<<8 | 2
+
+// noticeLen is the length to which the filter cuts the IGMP and MLD that this
+// machine sends, which say that its joins may have changed. That spares reading
+// the direction of every frame.
+const noticeLen = 1
+
 // filter returns the program that passes a port its family's routable multicast,
-// and the IGMP or MLD that this machine sends.
+// and notices.
 func filter(p *port, family wire.Family) []bpf.Instruction {
 	accept, reject := bpf.RetConstant{Val: math.MaxInt32}, bpf.RetConstant{}
+	notice := bpf.RetConstant{Val: noticeLen}
 	when := func(cond bpf.JumpTest, val uint32, then ...bpf.Instruction) []bpf.Instruction {
 		return append([]bpf.Instruction{bpf.JumpIf{Cond: cond, Val: val, SkipFalse: uint8(len(then))}}, then...)
 	}
@@ -30,11 +40,12 @@ func filter(p *port, family wire.Family) []bpf.Instruction {
 	}
 
 	multicast := slices.Concat(field(16, 1, 0xf0), when(bpf.JumpNotEqual, 224, reject))
-	membership := slices.Concat(field(9, 1, 0xff), when(bpf.JumpEqual, inet.ProtoIGMP, accept))
+	membership := slices.Concat(field(9, 1, 0xff), when(bpf.JumpEqual, inet.ProtoIGMP, notice))
 	routable := slices.Concat(field(16, 4, 0xffffff00), when(bpf.JumpEqual, 224<<24, reject))
 	if family == wire.IPv6 {
 		multicast = slices.Concat(field(24, 1, 0xff), when(bpf.JumpNotEqual, 0xff, reject))
-		membership = slices.Concat(field(6, 1, 0xff), when(bpf.JumpEqual, hopByHop, accept))
+		membership = slices.Concat(field(6, 1, 0xff), when(bpf.JumpEqual, hopByHop,
+			slices.Concat(field(inet.IPv6HeaderLen, 4, math.MaxUint32), when(bpf.JumpEqual, icmpAfterRouterAlert, notice))...))
 		routable = slices.Concat(field(25, 1, 0xf), when(bpf.JumpLessOrEqual, 2, reject))
 	}
 	direction := when(bpf.JumpEqual, unix.PACKET_OTHERHOST, reject)

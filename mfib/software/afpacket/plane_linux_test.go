@@ -22,7 +22,18 @@ import (
 )
 
 func TestUDPCrossesEachKindOfLink(t *testing.T) {
-	for name, link := range map[string]linkFunc{"veth": netnstest.Veth, "tun": netnstest.TunPair} {
+	tunAt := func(name string) linkFunc {
+		return func(a *netnstest.Namespace, aName string, b *netnstest.Namespace, bName string) {
+			if aName == name || bName == name {
+				netnstest.TunPair(a, aName, b, bName)
+			} else {
+				netnstest.Veth(a, aName, b, bName)
+			}
+		}
+	}
+	for name, link := range map[string]linkFunc{
+		"veth": netnstest.Veth, "tun": netnstest.TunPair, "tun to veth": tunAt("in"), "veth to tun": tunAt("out"),
+	} {
 		t.Run(name, func(t *testing.T) {
 			bothFamilies(t, func(t *testing.T, family wire.Family) { testUDP(newChain(t, family, link)) })
 		})

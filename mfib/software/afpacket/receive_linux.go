@@ -4,13 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/mfib/software"
-	"github.com/pimsm/pimsm/wire"
 )
 
 // frameRoom holds the largest IP packet with its headers. What it has beyond
@@ -24,9 +23,10 @@ type receiver struct {
 	forwarder *software.Forwarder
 
 	events   [64]unix.EpollEvent
+	ready    []unix.EpollEvent // in events
+	rounds   int               // since the last poll
 	msgs     [batchSize]mmsghdr
 	iovecs   [batchSize]unix.Iovec
-	from     [batchSize]unix.RawSockaddrLinklayer
 	frames   []byte
 	segments []byte
 	packets  [][]byte
@@ -38,11 +38,18 @@ func newReceiver(ps *ports, forwarder *software.Forwarder) *receiver {
 		frames: make([]byte, batchSize*frameRoom), segments: make([]byte, 2*frameRoom),
 	}
 	for i := range r.msgs {
-		r.iovecs[i] = iovec(r.frames[i*frameRoom:][:frameRoom])
+		r.iovecs[i] = iovec(r.slot(i))
 		r.msgs[i].Iov, r.msgs[i].Iovlen = &r.iovecs[i], 1
 	}
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	ps.sender.received = r.frames
 	return r
 }
+
+// slot is where a frame is read to. It leaves room for an Ethernet header, which
+// the frame may lack and need on its way out.
+func (r *receiver) slot(i int) []byte { return r.frames[i*frameRoom+ethernetLen : (i+1)*frameRoom] }
 
 // read feeds the forwarder until ctx ends.
 func (ps *ports) read(ctx context.Context, forwarder *software.Forwarder) error {
@@ -73,27 +80,33 @@ func (ps *ports) read(ctx context.Context, forwarder *software.Forwarder) error 
 	return fmt.Errorf("afpacket: waiting for packets: %w", err)
 }
 
-// round takes one batch from each port that has any, and reports whether one had.
+// round takes one batch from each port that has any, and reports whether to go
+// on. Ports that filled their batch get a few more rounds before epoll is asked
+// about the others.
 func (r *receiver) round(epollFD uintptr) bool {
-	n, err := unix.EpollWait(int(epollFD), r.events[:], 0)
-	for _, event := range r.events[:max(n, 0)] {
-		r.receive(int(event.Fd))
+	const roundsPerPoll = 4
+	if r.rounds++; len(r.ready) == 0 || r.rounds >= roundsPerPoll {
+		n, err := unix.EpollWait(int(epollFD), r.events[:], 0)
+		r.ready, r.rounds = r.events[:max(n, 0)], 0
+		if n <= 0 {
+			return errors.Is(err, unix.EINTR)
+		}
 	}
-	return n > 0 || errors.Is(err, unix.EINTR)
+	r.ready = slices.DeleteFunc(r.ready, func(e unix.EpollEvent) bool { return r.receive(int(e.Fd)) < batchSize })
+	return true
 }
 
-func (r *receiver) receive(ifIndex int) {
+// receive forwards one batch, and returns its length.
+func (r *receiver) receive(ifIndex int) int {
 	p, n := r.fill(ifIndex)
 	joinsChanged := false
 	for i := range r.msgs[:n] {
-		frame := r.frames[i*frameRoom:][:r.msgs[i].n]
-		if r.msgs[i].Flags&unix.MSG_TRUNC != 0 || len(frame) < offloadLen+p.headerLen {
-			r.unreadable(p, errOffload)
-			continue
-		}
-		packet := frame[offloadLen+p.headerLen:]
-		joinsChanged = joinsChanged || r.from[i].Pkttype == unix.PACKET_OUTGOING && mayBeMembership(r.family, packet)
-		if !r.unpack(p, parseOffload(frame, p.headerLen), packet) {
+		frame := r.slot(i)[:r.msgs[i].n]
+		switch start := offloadLen + p.headerLen; {
+		case len(frame) == offloadLen+noticeLen:
+			joinsChanged = true
+		case r.msgs[i].Flags&unix.MSG_TRUNC != 0 || len(frame) < start,
+			!r.unpack(p, parseOffload(frame, p.headerLen), frame[start:]):
 			r.unreadable(p, errOffload)
 		}
 	}
@@ -103,13 +116,11 @@ func (r *receiver) receive(ifIndex int) {
 		r.mu.Unlock()
 	}
 	r.flush(ifIndex)
+	return n
 }
 
 // fill reads a batch, and returns its length.
 func (r *receiver) fill(ifIndex int) (*port, int) {
-	for i := range r.msgs {
-		setName(&r.msgs[i], &r.from[i])
-	}
 	r.mu.Lock()
 	p, n, errno := r.byIndex[ifIndex], 0, unix.Errno(0)
 	if p != nil {
@@ -159,11 +170,4 @@ func (r *receiver) flush(ifIndex int) {
 		r.forwarder.Receive(ifIndex, r.packets)
 		r.packets = r.packets[:0]
 	}
-}
-
-func mayBeMembership(family wire.Family, packet []byte) bool {
-	if family == wire.IPv4 {
-		return len(packet) >= inet.IPv4HeaderLen && packet[9] == inet.ProtoIGMP
-	}
-	return len(packet) > inet.IPv6HeaderLen && packet[6] == hopByHop && packet[inet.IPv6HeaderLen] == inet.ProtoICMPv6
 }

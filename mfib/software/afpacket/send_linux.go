@@ -10,11 +10,15 @@ import (
 	"github.com/pimsm/pimsm/wire"
 )
 
+// headroom is the most that goes before a packet.
+const headroom = offloadLen + ethernetLen
+
 // sender is the room for one sendmmsg.
 type sender struct {
-	msgs    [batchSize]mmsghdr
-	iovecs  [batchSize][2]unix.Iovec
-	headers [batchSize][offloadLen + ethernetLen]byte // the offload header stays zero
+	msgs     [batchSize]mmsghdr
+	iovecs   [batchSize]unix.Iovec
+	copies   [2 * frameRoom]byte
+	received []byte // the receiver's frames
 }
 
 // Send implements software.Ports.
@@ -87,22 +91,48 @@ func (ps *ports) sendFrames(p *port, packets [][]byte) (sent int) {
 
 // load returns messages for as many of the packets as fit a batch.
 func (s *sender) load(family wire.Family, p *port, packets [][]byte) []mmsghdr {
-	n := min(len(packets), batchSize)
-	for i, b := range packets[:n] {
-		if p.headerLen > 0 {
-			h := s.headers[i][offloadLen:]
-			if family == wire.IPv4 { // RFC 1112 §6.4
-				*(*[6]byte)(h) = [6]byte{0x01, 0x00, 0x5e, b[17] & 0x7f, b[18], b[19]}
-			} else { // RFC 2464 §7
-				*(*[6]byte)(h) = [6]byte{0x33, 0x33, b[36], b[37], b[38], b[39]}
-			}
-			*(*[6]byte)(h[6:]) = p.mac
-			binary.BigEndian.PutUint16(h[12:], etherType(family))
+	var header [headroom]byte // the offload header stays zero
+	ethernet := header[offloadLen:]
+	*(*[6]byte)(ethernet[6:]) = p.mac
+	binary.BigEndian.PutUint16(ethernet[12:], etherType(family))
+
+	room := s.copies[:]
+	for i, b := range packets {
+		// Even a copy costs less than having the kernel gather header and packet.
+		frame := s.inPlace(b)
+		if i == batchSize || frame == nil && headroom+len(b) > len(room) {
+			return s.msgs[:i]
 		}
-		s.iovecs[i] = [2]unix.Iovec{iovec(s.headers[i][:offloadLen+p.headerLen]), iovec(b)}
+		if frame == nil {
+			frame, room = room[:headroom+len(b)], room[headroom+len(b):]
+			copy(frame[headroom:], b)
+		}
 		m := &s.msgs[i]
-		m.Iov, m.Iovlen = &s.iovecs[i][0], 2
-		setName(m, &p.to)
+		m.Name, m.Namelen = nil, 0
+		*(*[headroom]byte)(frame) = header
+		switch to := frame[offloadLen:]; {
+		case p.headerLen == 0:
+			frame = frame[ethernetLen:]
+			clear(frame[:offloadLen])
+			setName(m, &p.to) // for the protocol, which the kernel otherwise takes from the header
+		case family == wire.IPv4: // RFC 1112 §6.4
+			to[0], to[1], to[2], to[3], to[4], to[5] = 0x01, 0x00, 0x5e, b[17]&0x7f, b[18], b[19]
+		default: // RFC 2464 §7
+			to[0], to[1], to[2], to[3], to[4], to[5] = 0x33, 0x33, b[36], b[37], b[38], b[39]
+		}
+		s.iovecs[i] = iovec(frame)
+		m.Iov, m.Iovlen = &s.iovecs[i], 1
 	}
-	return s.msgs[:n]
+	return s.msgs[:len(packets)]
+}
+
+// inPlace returns a packet with the headroom before it, if it still lies where
+// it was received, and otherwise nil.
+func (s *sender) inPlace(packet []byte) []byte {
+	// Slices of one array end their capacity at the same byte.
+	start := cap(s.received) - cap(packet)
+	if start < headroom || start >= len(s.received) || &s.received[start] != &packet[0] {
+		return nil
+	}
+	return s.received[start-headroom : start+len(packet)]
 }
