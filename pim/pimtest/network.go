@@ -92,6 +92,7 @@ func NewNetwork(config Config) *Network {
 		names:       make(map[netip.Addr]string),
 		streams:     make(map[streamKey]*Stream),
 	}
+	n.igp.places = make(map[netip.Prefix]int)
 	// Being the oldest timers, these two fire before all else that is due.
 	n.igp.timer = n.clock.newTimer(n.converge)
 	n.taps.timer = n.clock.newTimer(n.taps.flush)

@@ -59,7 +59,7 @@ func (n *Network) addNode(name string, r role) *Node {
 // addForwardingNode adds a node that has a loopback address and routes.
 func (n *Network) addForwardingNode(name string, r role) *Node {
 	node := n.addNode(name, r)
-	node.routes = newRoutes()
+	node.routes = new(routes)
 	node.AddAddr(n.loopbackAddr(node.id))
 	return node
 }

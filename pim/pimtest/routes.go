@@ -20,12 +20,43 @@ type igp struct {
 	timer *clockTimer
 	stale bool
 	round int
+	// Every prefix that has been routed keeps its place in destinations, which is
+	// also its place in each node's installed routes.
+	destinations []destination
+	places       map[netip.Prefix]int
+}
+
+// destination is a prefix and the nodes that advertise it.
+type destination struct {
+	prefix  netip.Prefix
+	origins []origin
+}
+
+type origin struct {
+	node int
+	cost uint32
+}
+
+func (g *igp) place(p netip.Prefix) int {
+	at, ok := g.places[p]
+	if !ok {
+		at, g.places[p] = len(g.destinations), len(g.destinations)
+		g.destinations = append(g.destinations, destination{prefix: p})
+	}
+	return at
+}
+
+// advertise notes a node's cost to a prefix, and returns the prefix's place.
+func (g *igp) advertise(p netip.Prefix, o origin) int {
+	at := g.place(p)
+	g.destinations[at].origins = append(g.destinations[at].origins, o)
+	return at
 }
 
 // routes are one node's.
 type routes struct {
 	table     routetable.Table
-	installed map[netip.Prefix]*installedRoute
+	installed []installedRoute
 	overrides map[netip.Prefix]pim.Route
 	frozen    bool
 	changed   []netip.Prefix // in this round
@@ -34,11 +65,9 @@ type routes struct {
 
 type installedRoute struct {
 	pim.Route
-	round    int // the last in which it was offered
+	round    int // the last in which it was offered; zero for no route
 	computed bool
 }
-
-func newRoutes() *routes { return &routes{installed: make(map[netip.Prefix]*installedRoute)} }
 
 // Route returns the router's unicast route to addr, and whether it has one.
 func (r *Router) Route(addr netip.Addr) (pim.Route, bool) {
@@ -112,6 +141,10 @@ func (n *Network) converge() {
 	n.igp.stale = false
 	n.igp.round++
 
+	for at := range n.igp.destinations {
+		d := &n.igp.destinations[at]
+		d.origins = d.origins[:0]
+	}
 	var live []*Node
 	for _, node := range n.nodes {
 		if node.routes != nil && !node.off {
@@ -121,54 +154,63 @@ func (n *Network) converge() {
 	}
 	g := newGraph(n, live)
 	var paths []pim.Path
-	for _, d := range destinations(live) {
+	for at, d := range n.igp.destinations {
+		if len(d.origins) == 0 {
+			continue
+		}
 		g.measure(d.origins)
 		for _, node := range live {
 			if paths = g.appendPaths(paths[:0], node); len(paths) > 0 && !node.routes.frozen {
-				node.offer(d.prefix, pim.Route{Paths: paths, Preference: RoutePreference, Metric: g.distance[node.id]}, true)
+				node.offer(at, pim.Route{Paths: paths, Preference: RoutePreference, Metric: g.distance[node.id]}, true)
 			}
 		}
 	}
 	for _, node := range live {
-		node.routes.commit(n.igp.round)
+		node.routes.commit(&n.igp)
 	}
 }
 
+// offerOwnRoutes also advertises the node's addresses to the others.
 func (n *Node) offerOwnRoutes() {
+	g := &n.net.igp
 	for prefix, route := range n.routes.overrides {
-		n.offer(prefix, route, false)
+		n.offer(g.place(prefix), route, false)
 	}
 	for _, a := range n.loopbacks {
-		n.offer(hostPrefix(a), pim.Route{Local: true}, false)
+		n.offer(g.advertise(hostPrefix(a), origin{n.id, 0}), pim.Route{Local: true}, false)
 	}
 	for _, i := range n.ifaces {
 		for _, p := range i.addrs {
 			if i.Up() && !p.Addr().IsLinkLocalUnicast() {
 				paths := []pim.Path{{IfIndex: i.index}}
-				n.offer(hostPrefix(p.Addr()), pim.Route{Paths: paths, Connected: true, Local: true}, false)
-				n.offer(p.Masked(), pim.Route{Paths: paths, Connected: true}, false)
+				n.offer(g.place(hostPrefix(p.Addr())), pim.Route{Paths: paths, Connected: true, Local: true}, false)
+				n.offer(g.advertise(p.Masked(), origin{n.id, i.outCost()}), pim.Route{Paths: paths, Connected: true}, false)
 			}
 		}
 	}
 }
 
-func (n *Node) offer(prefix netip.Prefix, route pim.Route, computed bool) {
-	r, round := n.routes, n.net.igp.round
-	have := r.installed[prefix]
-	if have != nil && have.round == round {
+func (n *Node) offer(place int, route pim.Route, computed bool) {
+	r, g := n.routes, &n.net.igp
+	if place >= len(r.installed) {
+		r.installed = append(r.installed, make([]installedRoute, len(g.destinations)-len(r.installed))...)
+	}
+	have := &r.installed[place]
+	if have.round == g.round {
 		return
 	}
-	if have == nil || !sameRoute(have.Route, route) {
-		kept := route
-		kept.Paths = slices.Clone(route.Paths)
-		have = &installedRoute{Route: kept}
-		r.installed[prefix] = have
+	if have.round == 0 || !sameRoute(have.Route, route) {
+		prefix := g.destinations[place].prefix
+		have.Route = pim.Route{
+			Paths: append(have.Paths[:0], route.Paths...), Preference: route.Preference, Metric: route.Metric,
+			Connected: route.Connected, Local: route.Local,
+		}
 		r.changed = append(r.changed, prefix)
-		if err := r.table.Set(prefix, kept); err != nil {
+		if err := r.table.Set(prefix, have.Route); err != nil {
 			n.net.failf("%s: %w", n, err)
 		}
 	}
-	have.round, have.computed = round, computed
+	have.round, have.computed = g.round, computed
 }
 
 func sameRoute(a, b pim.Route) bool {
@@ -177,10 +219,11 @@ func sameRoute(a, b pim.Route) bool {
 }
 
 // commit removes the routes that were not offered, and reports the changes.
-func (r *routes) commit(round int) {
-	for prefix, have := range r.installed {
-		if have.round != round && (!r.frozen || !have.computed) {
-			delete(r.installed, prefix)
+func (r *routes) commit(g *igp) {
+	for place := range r.installed {
+		if have := &r.installed[place]; have.round != 0 && have.round != g.round && (!r.frozen || !have.computed) {
+			prefix := g.destinations[place].prefix
+			have.round = 0
 			r.table.Delete(prefix)
 			r.changed = append(r.changed, prefix)
 		}
@@ -188,46 +231,10 @@ func (r *routes) commit(round int) {
 	changed := r.changed
 	r.changed = nil
 	if len(changed) > 0 && r.onChange != nil {
-		slices.SortFunc(changed, netip.Prefix.Compare)
+		slices.SortFunc(changed, netip.Prefix.Compare) // overrides got their places in map order
 		r.onChange(changed...)
 	}
-}
-
-// destination is a prefix and the nodes that advertise it.
-type destination struct {
-	prefix  netip.Prefix
-	origins []origin
-}
-
-type origin struct {
-	node int
-	cost uint32
-}
-
-func destinations(live []*Node) []destination {
-	var all []destination
-	index := make(map[netip.Prefix]int)
-	add := func(p netip.Prefix, o origin) {
-		at, ok := index[p]
-		if !ok {
-			at, index[p] = len(all), len(all)
-			all = append(all, destination{prefix: p})
-		}
-		all[at].origins = append(all[at].origins, o)
-	}
-	for _, node := range live {
-		for _, a := range node.loopbacks {
-			add(hostPrefix(a), origin{node.id, 0})
-		}
-		for _, i := range node.ifaces {
-			for _, p := range i.addrs {
-				if i.Up() && !p.Addr().IsLinkLocalUnicast() {
-					add(p.Masked(), origin{node.id, i.outCost()})
-				}
-			}
-		}
-	}
-	return all
+	r.changed = changed[:0]
 }
 
 // graph is the adjacencies of the nodes that forward, indexed by their ids.

@@ -29,7 +29,8 @@ type Stack interface {
 	SetLink(pim.Link) error
 	// RemoveInterface tells of one that is down or gone.
 	RemoveInterface(index int) error
-	// RoutesChanged tells which answers of Env.MRIB have changed.
+	// RoutesChanged tells which answers of Env.MRIB have changed. It must not keep
+	// the slice.
 	RoutesChanged(prefixes ...netip.Prefix)
 	// HandlePackets takes PIM messages, and must not keep or change them.
 	HandlePackets([]pim.Packet)
