@@ -50,9 +50,10 @@ func runDaemon(ctx context.Context, c *config, log *slog.Logger) error {
 	}
 	defer control.Close()
 
-	log.Info("started", "forwarding", c.forwarding, "socket", c.socket)
+	log.Info("started", "socket", c.socket)
 	parts, ctx := errgroup.WithContext(ctx)
 	for _, s := range d.stacks {
+		s.log.Info("forwarding", "plane", s.plane.kind, "reason", s.plane.reason)
 		parts.Go(func() error { return s.router.Run(ctx) })
 		parts.Go(func() error { return s.querier.Run(ctx) })
 	}

@@ -106,11 +106,12 @@ func TestRunUntilCanceled(t *testing.T) {
 		return pimsmd(t, "show", "routes", "--json", "--socket", path) == result{stdout: "[]\n"}
 	})
 	n.Do(func() {
-		assertFails(t, pimsmd(t, "run", "-i", "later", "--socket", path), exitFailure, "a daemon already listens")
+		assertFails(t, pimsmd(t, "run", "-i", "later", "--forwarding", "software", "--socket", path), exitFailure, "a daemon already listens")
 	})
 	cancel()
 	assert.Zero(t, <-status)
 	assert.Contains(t, log.String(), "interface=later")
+	assert.Regexp(t, `family=IPv4 plane=(kernel reason=|software reason="kernel: )`, log.String())
 	assert.NoFileExists(t, path)
 }
 

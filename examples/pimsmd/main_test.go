@@ -40,7 +40,7 @@ func TestBadUsageGetsOneLine(t *testing.T) {
 		"run -i":                                "--interface",
 		"run -i 10.0.0.0/24":                    "cannot be an interface's name",
 		"run -i e0 --forwading software":        `did you mean "--forwarding"?`,
-		"run -i e0 --forwarding fast":           `must be one of "software"`,
+		"run -i e0 --forwarding fast":           `must be one of "auto","kernel","software"`,
 		"run -i e0 --rp router":                 `"router" is not a routable unicast address`,
 		"run -i e0 --rp 239.1.1.1":              "not a routable unicast address",
 		"run -i e0 --rp fe80::1":                "not a routable unicast address",

@@ -13,7 +13,7 @@ import (
 type runCmd struct {
 	Interfaces []string `name:"interface" short:"i" placeholder:"NAME" help:"Run PIM, IGMP and MLD on this interface, which may appear later. Repeat for each."`
 	RPs        []string `name:"rp" placeholder:"ADDR[=GROUPS]" help:"A static RP, for all groups of its family or for a range such as 239.0.0.0/8. Repeat for each."`
-	Forwarding string   `enum:"software" default:"software" help:"The forwarding plane: ${enum}."`
+	Forwarding string   `enum:"auto,kernel,software" default:"auto" help:"The forwarding plane: ${enum}. auto prefers the kernel."`
 	SPTSwitch  string   `name:"spt-switch" enum:"immediate,never" default:"immediate" help:"When flows move to their shortest-path trees, at a last hop and at an RP: ${enum}."`
 	LogLevel   string   `enum:"debug,info,warn,error" default:"info" help:"The least that is logged: ${enum}."`
 

@@ -15,6 +15,7 @@ import (
 type stack struct {
 	family  pim.Family
 	log     *slog.Logger
+	plane   plane
 	router  *pim.Router
 	querier *querier.Querier
 
@@ -36,14 +37,14 @@ func openStack(family pim.Family, c *config, routes pim.MRIB, log *slog.Logger) 
 	}
 	s.opened = append(s.opened, transport)
 
-	plane, err := openPlane(c.forwarding, family, log)
+	s.plane, err = openPlane(c, family, log)
 	if err != nil {
 		return nil, err
 	}
-	s.opened = append(s.opened, plane)
+	s.opened = append(s.opened, s.plane)
 
 	s.router, err = pim.New(pim.Config{
-		Family: family, Transport: transport, Plane: plane, MRIB: routes, Logger: log,
+		Family: family, Transport: transport, Plane: s.plane.ForwardingPlane, MRIB: routes, Logger: log,
 		StaticRPs: c.staticRPsOf(family), Policy: c.policy,
 	})
 	if err != nil {
