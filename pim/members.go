@@ -74,7 +74,7 @@ func (r *Router) SetMembership(m Membership) error {
 		}
 		err := r.tib.SetLocal(m.IfIndex, merge(old).changesTo(merge(filters), m.Group))
 		if errors.Is(err, tib.ErrLimit) {
-			r.drop(DropEntryLimit, m.IfIndex, m.Group)
+			r.refuse(DropEntryLimit, m.IfIndex, mfib.Flow{Group: m.Group})
 			return fmt.Errorf("%w: no room among %d entries for %v", ErrLimit, r.limits.Entries, m.Group)
 		} else if err != nil {
 			return fmt.Errorf("pim: %w", err)

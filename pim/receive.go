@@ -143,7 +143,7 @@ func (r *Router) receiveJoinPrune(ifc *iface, from netip.Addr, m *wire.JoinPrune
 				case !ok:
 					r.drop(DropBadEntry, ifc.link.Index, from)
 				case allow != nil && !jp.Prune && jp.Kind != tib.SGRPT && !allow(ifc.link.Index, from, joinedFlow(jp)):
-					r.drop(DropJoinFilter, ifc.link.Index, from)
+					r.refuse(DropJoinFilter, ifc.link.Index, joinedFlow(jp))
 				default:
 					entries = append(entries, jp)
 				}

@@ -162,6 +162,7 @@ func (r *Router) receiveRegister(p *Packet, m *wire.Register) DropReason {
 		why = DropNotRP
 	case r.policy.AllowRegister != nil && !r.policy.AllowRegister(p.Src, flow):
 		why = DropRegisterFilter
+		r.refusals.note(refusal{flow: flow, why: why, at: r.now})
 	}
 	if why != "" {
 		r.sendRegisterStop(p, flow)

@@ -82,6 +82,7 @@ type Router struct {
 	stopRate      limit.Rate
 	tooBigRate    limit.Rate
 	counters      counters
+	refusals      refusals
 	subscriptions []*Subscription
 
 	// Space that is reused from one message to the next.

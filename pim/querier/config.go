@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/pimsm/pimsm/internal/inet"
+	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
 )
 
@@ -48,7 +49,17 @@ type Sink interface {
 	SetMembership(pim.Membership) error
 }
 
-var _ Sink = (*pim.Router)(nil)
+// RefusalSink is a [Sink] that also hears of the members that were turned away, so
+// that it can explain their absence.
+type RefusalSink interface {
+	Sink
+	// MembershipRefused is called as SetMembership is, for a request that a limit,
+	// or else Policy.AllowMember, has refused. The flow has no source if the request
+	// was for the whole group.
+	MembershipRefused(ifIndex int, flow mfib.Flow, atLimit bool)
+}
+
+var _ RefusalSink = (*pim.Router)(nil)
 
 // Policy says which memberships are accepted. The zero value accepts all that
 // the RFCs do.

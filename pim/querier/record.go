@@ -6,6 +6,7 @@ import (
 
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/internal/timer"
+	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/wire/igmp"
 )
 
@@ -26,7 +27,7 @@ func includes(t igmp.RecordType) bool { return t == isIn || t == toIn || t == al
 // overwrite r.Sources.
 func (c *core) handleRecord(ifc *iface, from netip.Addr, v version, r igmp.Record) {
 	if reason := c.checkRecord(ifc, v, r); reason != "" {
-		c.drop(ifc, reason, from, r.Group)
+		c.refuse(ifc, reason, from, mfib.Flow{Group: r.Group})
 		return
 	}
 	r.Sources = c.usableSources(ifc, from, r)
@@ -38,7 +39,7 @@ func (c *core) handleRecord(ifc *iface, from netip.Addr, v version, r igmp.Recor
 			return
 		}
 		if len(ifc.groups) >= ifc.config.Limits.Groups {
-			c.drop(ifc, DropGroupLimit, from, r.Group)
+			c.refuse(ifc, DropGroupLimit, from, mfib.Flow{Group: r.Group})
 			return
 		}
 		g = &group{ifc: ifc, addr: r.Group, created: c.now}
@@ -61,6 +62,15 @@ func (c *core) handleRecord(ifc *iface, from netip.Addr, v version, r igmp.Recor
 		g.reporter = from
 	}
 	c.update(g, func() { c.applyRecord(g, from, r) })
+}
+
+// refuse drops a request, and tells the sink if a filter or a limit was the cause.
+func (c *core) refuse(ifc *iface, reason DropReason, from netip.Addr, f mfib.Flow) {
+	c.drop(ifc, reason, from, f.Group)
+	atLimit := reason == DropGroupLimit || reason == DropSourceLimit
+	if sink, ok := c.sink.(RefusalSink); ok && (atLimit || reason == DropFiltered) {
+		sink.MembershipRefused(ifc.link.Index, f, atLimit)
+	}
 }
 
 // checkRecord returns why a whole record is to be ignored, if it is.
@@ -89,7 +99,7 @@ func (c *core) usableSources(ifc *iface, from netip.Addr, r igmp.Record) []netip
 		case !inet.IsRoutableSource(s) && (inet.IsRoutableGroup(r.Group) || !s.IsLinkLocalUnicast()):
 			c.drop(ifc, DropRecordSource, from, r.Group)
 		case includes(r.Type) && !c.policy.allows(ifc.link.Index, r.Group, s):
-			c.drop(ifc, DropFiltered, from, r.Group)
+			c.refuse(ifc, DropFiltered, from, mfib.Flow{Source: s, Group: r.Group})
 		default:
 			return false
 		}
@@ -168,7 +178,7 @@ func (c *core) storeSources(g *group, from netip.Addr, merged []source) {
 	for _, s := range merged {
 		if s.added {
 			if room <= 0 {
-				c.drop(ifc, DropSourceLimit, from, g.addr)
+				c.refuse(ifc, DropSourceLimit, from, mfib.Flow{Source: s.addr, Group: g.addr})
 				continue
 			}
 			room--
