@@ -152,9 +152,11 @@ func TestRefusedAdvertisements(t *testing.T) {
 		r.HandleCandidateRPAdv(r.time(), Interface{}, m.RP, r.f.AllPIMRouters(), m)
 		r.offer(&wire.CandidateRPAdv{RP: r.f.Unspecified(), Holdtime: 150})
 		r.offer(r.adv(1, 150, netip.PrefixFrom(r.ip(0), 16)))
+		r.offer(&wire.CandidateRPAdv{RP: addr(pick(r, "fd00::1", "10.0.0.1")), Holdtime: 150})
+		r.offer(r.adv(1, 150, prefix(pick(r, "ff00::/8", "224.0.0.0/4"))))
 		r.refuse[m.RP] = true
 		r.offer(m)
-		assert.Equal(r, map[Drop]int{DropNotBSR: 1, DropBorder: 1, DropDestination: 1, DropInvalid: 2, DropFiltered: 1}, r.drops)
+		assert.Equal(r, map[Drop]int{DropNotBSR: 1, DropBorder: 1, DropDestination: 1, DropInvalid: 4, DropFiltered: 1}, r.drops)
 		assert.Empty(r, r.next())
 	})
 }

@@ -345,3 +345,14 @@ func TestConfiguredZoneStays(t *testing.T) {
 		assert.Len(r, r.Zones(), 1)
 	})
 }
+
+func TestPartialMessageKeepsTheHashMask(t *testing.T) {
+	inBothFamilies(t, func(r *rig) {
+		r.hear(r.bsm(50, 64, r.rangeOf(r.all(), 1, 2)))
+		before := r.table.Mappings()
+		m := r.bsm(50, 64, partOf(2, r.rangeOf(r.all(), 1)))
+		m.HashMaskLen = 8
+		r.hear(m)
+		assert.Equal(r, before, r.table.Mappings())
+	})
+}

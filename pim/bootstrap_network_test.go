@@ -324,7 +324,7 @@ func TestNewRPMovesOnlyItsGroups(t *testing.T) {
 			g := n.Group(i)
 			require.NoError(n, last.PIM().Join(members, g))
 			if old := n.hashed(g, rps[:2]...); n.hashed(g, rps...) != old {
-				want[g] = []string{"join RP3", "prune " + n.Network.Name(old)}
+				want[g] = []string{"join RP3", "prune " + n.Name(old)}
 			}
 		}
 		require.True(n, len(want) > 0 && len(want) < 200)
@@ -337,7 +337,7 @@ func TestNewRPMovesOnlyItsGroups(t *testing.T) {
 		for _, p := range capture.Packets().From(last).OfType(wire.TypeJoinPrune) {
 			m := p.PIM().(*wire.JoinPrune)
 			for _, set := range m.Groups {
-				g, to := set.Group.Addr(), n.Network.Name(m.Upstream)
+				g, to := set.Group.Addr(), n.Name(m.Upstream)
 				for range set.Joins {
 					got[g] = append(got[g], "join "+to)
 				}
