@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"slices"
 
+	"github.com/pimsm/pimsm/bsr"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/querier"
 )
@@ -17,6 +18,7 @@ type config struct {
 	interfaces []interfaceConfig
 	staticRPs  []pim.StaticRP // of both families
 	policy     pim.Policy
+	bsr        bsr.Config // of both families
 }
 
 // interfaceConfig holds the settings of a link, which need not exist yet.
@@ -37,4 +39,11 @@ func (c *config) forLink(name string) (interfaceConfig, bool) {
 
 func (c *config) staticRPsOf(f pim.Family) []pim.StaticRP {
 	return slices.DeleteFunc(slices.Clone(c.staticRPs), func(rp pim.StaticRP) bool { return rp.Addr.Is4() != (f == pim.IPv4) })
+}
+
+func (c *config) bsrOf(f pim.Family) bsr.Config {
+	b := c.bsr
+	b.CandidateBSRs = slices.DeleteFunc(slices.Clone(b.CandidateBSRs), func(c bsr.CandidateBSR) bool { return c.Addr.Is4() != (f == pim.IPv4) })
+	b.CandidateRPs = slices.DeleteFunc(slices.Clone(b.CandidateRPs), func(c bsr.CandidateRP) bool { return c.Addr.Is4() != (f == pim.IPv4) })
+	return b
 }

@@ -7,15 +7,18 @@ import (
 	"net/netip"
 	"strings"
 
+	"github.com/pimsm/pimsm/bsr"
 	"github.com/pimsm/pimsm/pim"
 )
 
 type runCmd struct {
-	Interfaces []string `name:"interface" short:"i" placeholder:"NAME" help:"Run PIM, IGMP and MLD on this interface, which may appear later. Repeat for each."`
-	RPs        []string `name:"rp" placeholder:"ADDR[=GROUPS]" help:"A static RP, for all groups of its family or for a range such as 239.0.0.0/8. Repeat for each."`
-	Forwarding string   `enum:"auto,kernel,software" default:"auto" help:"The forwarding plane: ${enum}. auto prefers the kernel."`
-	SPTSwitch  string   `name:"spt-switch" enum:"immediate,never" default:"immediate" help:"When flows move to their shortest-path trees, at a last hop and at an RP: ${enum}."`
-	LogLevel   string   `enum:"debug,info,warn,error" default:"info" help:"The least that is logged: ${enum}."`
+	Interfaces   []string `name:"interface" short:"i" placeholder:"NAME" help:"Run PIM, IGMP and MLD on this interface, which may appear later. Repeat for each."`
+	RPs          []string `name:"rp" placeholder:"ADDR[=GROUPS]" help:"A static RP, for all groups of its family or for a range such as 239.0.0.0/8. Repeat for each."`
+	BSRs         []string `name:"candidate-bsr" placeholder:"ADDR" help:"Stand for election as the BSR, with this address of the router's. Repeat for the other family."`
+	CandidateRPs []string `name:"candidate-rp" placeholder:"ADDR[=GROUPS]" help:"Offer this address of the router's to the BSR as an RP. Repeat for each."`
+	Forwarding   string   `enum:"auto,kernel,software" default:"auto" help:"The forwarding plane: ${enum}. auto prefers the kernel."`
+	SPTSwitch    string   `name:"spt-switch" enum:"immediate,never" default:"immediate" help:"When flows move to their shortest-path trees, at a last hop and at an RP: ${enum}."`
+	LogLevel     string   `enum:"debug,info,warn,error" default:"info" help:"The least that is logged: ${enum}."`
 
 	config config
 }
@@ -40,6 +43,24 @@ func (r *runCmd) AfterApply() error {
 			return fmt.Errorf("--rp: %w", err)
 		}
 		c.staticRPs = append(c.staticRPs, rp)
+	}
+	for _, text := range r.BSRs {
+		rp, err := parseRP(text)
+		if err != nil {
+			return fmt.Errorf("--candidate-bsr: %w", err)
+		}
+		c.bsr.CandidateBSRs = append(c.bsr.CandidateBSRs, bsr.CandidateBSR{Addr: rp.Addr})
+	}
+	for _, text := range r.CandidateRPs {
+		rp, err := parseRP(text)
+		if err != nil {
+			return fmt.Errorf("--candidate-rp: %w", err)
+		}
+		candidate := bsr.CandidateRP{Addr: rp.Addr}
+		if rp.Groups.IsValid() {
+			candidate.Groups = []netip.Prefix{rp.Groups}
+		}
+		c.bsr.CandidateRPs = append(c.bsr.CandidateRPs, candidate)
 	}
 	if r.SPTSwitch == "never" {
 		never := pim.SPTSwitch{Never: true}

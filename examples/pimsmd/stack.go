@@ -45,7 +45,7 @@ func openStack(family pim.Family, c *config, routes pim.MRIB, log *slog.Logger) 
 
 	s.router, err = pim.New(pim.Config{
 		Family: family, Transport: transport, Plane: s.plane.ForwardingPlane, MRIB: routes, Logger: log,
-		StaticRPs: c.staticRPsOf(family), Policy: c.policy,
+		StaticRPs: c.staticRPsOf(family), Policy: c.policy, BSR: c.bsrOf(family),
 	})
 	if err != nil {
 		return nil, err
