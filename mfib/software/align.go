@@ -48,7 +48,14 @@ func (t *tally) align(now timer.Time) (alignment, bool) {
 	if len(fits) == 0 {
 		return alignment{}, false
 	}
-	slices.SortStableFunc(fits, func(a, b alignment) int { return cmp.Compare(a.lag.Abs(), b.lag.Abs()) })
+	cost := func(a alignment) time.Duration {
+		if !a.steady && a.pairs < a.end[newSide] {
+			// The old log is too short to contradict it, so it may fit by chance.
+			return t.skew + a.lag.Abs()
+		}
+		return a.lag.Abs()
+	}
+	slices.SortStableFunc(fits, func(a, b alignment) int { return cmp.Compare(cost(a), cost(b)) })
 	const work = 1 << 21 // pairs compared, which keeps this to milliseconds
 	for i := range fits {
 		if t.sameRhythm(&fits[i], work/len(fits)) {

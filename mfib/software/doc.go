@@ -30,13 +30,14 @@
 //   - The new path brings nothing that the old one delivered before NextIIF was
 //     set. Such a packet leaves twice.
 //   - A path that reorders packets by more than a fifth of PathSkew, as an
-//     upstream router does in its own hand-over, brings the late ones at the
-//     stream's pace and not after a pause.
+//     upstream router may in its own hand-over, brings the late ones at the
+//     stream's pace all along, and not after a pause.
 //   - IPv4 packets that may be fragmented differ in their ID or in the first 256
 //     bytes of their payload, or else count as equal.
 //   - If packets repeat, both paths keep their order and lose none, and the
-//     stream shows which copies belong together: by a change of content that does
-//     not recur in a cycle, or by uneven gaps between packets.
+//     stream shows within PathSkew which copies belong together: by changes of
+//     content that form no cycle, or by gaps between packets that vary far more
+//     than the paths' delays do.
 //
 // No forwarder can do without the last. An evenly paced stream of equal packets
 // looks the same whatever the paths' delays, and an evenly paced cycle looks the

@@ -207,8 +207,10 @@ func TestReorderedPathsLoseNothing(t *testing.T) {
 		s := side(rapid.IntRange(0, 1).Draw(t, "side"))
 		gain := drawDuration(t, "gain", 0, skew/2)
 		turn := first + int(drawDuration(t, "turn", -skew, skew)/interval)
-		// That router has had a packet from its old path, or it would not be moving.
-		turn = max(turn, int(gain/interval)+1)
+		if gain >= skew/5 {
+			// Then the late packets must be flowing by the time the early ones begin.
+			turn = max(turn, int(s)*first+int(gain/interval)+1)
+		}
 		slow := m.delay[s]
 		m.delay[s] = func(i int) time.Duration {
 			if i < turn || slow(i) < 0 {
@@ -288,4 +290,17 @@ func TestEvenCycleIsOffByWholePeriodsWithinTheLag(t *testing.T) {
 			require.Zero(t, (lost+duplicated)%period)
 		}
 	})
+}
+
+// The old log has only just begun, and its first packet equals the new side's last.
+func TestChanceMatchAtTheStartOfTheOldLog(t *testing.T) {
+	for seed := range uint64(20) {
+		m := move{flow: flow4, delay: [2]func(int) time.Duration{from(0, skew), from(1, 0)}}
+		rng, contents := rand.New(rand.NewPCG(seed, 0)), make([]int, 1000)
+		for i := range contents {
+			m.sent, contents[i] = append(m.sent, time.Duration(i)*2*ms), rng.IntN(2)
+		}
+		m.content = func(i int) int { return contents[i] }
+		m.requireExact(t)
+	}
 }
