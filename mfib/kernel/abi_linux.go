@@ -88,7 +88,11 @@ type mrt6msg struct {
 func bytesOf[T any](v *T) []byte { return unsafe.Slice((*byte)(unsafe.Pointer(v)), unsafe.Sizeof(*v)) }
 
 func setsockopt(fd, level, option int, value []byte) error {
-	return unix.SetsockoptString(fd, level, option, unsafe.String(&value[0], len(value)))
+	_, _, errno := unix.Syscall6(unix.SYS_SETSOCKOPT, uintptr(fd), uintptr(level), uintptr(option), uintptr(unsafe.Pointer(&value[0])), uintptr(len(value)), 0)
+	if errno != 0 {
+		return errno
+	}
+	return nil
 }
 
 func ioctl(fd int, request uintptr, value []byte) error {

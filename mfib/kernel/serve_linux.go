@@ -3,12 +3,14 @@ package kernel
 import (
 	"context"
 
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"github.com/pimsm/pimsm/mfib"
 )
@@ -47,6 +49,10 @@ func (p *Plane) Serve(ctx context.Context, deliver func([]mfib.Report)) error {
 		return nil
 	case p.closed:
 		return errClosed
+	}
+	// Of a deleted device, the poller says only that it cannot be polled.
+	if cause := p.readTun(1); errors.Is(cause, unix.EBADFD) {
+		err = cause
 	}
 	return fmt.Errorf("kernel: %w", err)
 }
