@@ -3,4 +3,7 @@
 //
 //	-pimsmd PATH       a built daemon; by default the tests build one
 //	-forwarding NAME   its forwarding plane; by default software
+//
+// Under .ci/guest they all run on the kernel plane, beside those that need that
+// kernel, which have the build tag "guest".
 package e2e

@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -132,6 +133,12 @@ func TestManyLinks(t *testing.T) {
 		}
 		awaitAll()
 		addMember(hub, 129)
+		if *forwarding == "kernel" {
+			members = members[:len(members)-1]
+			netnstest.Eventually(n.t, "an error that names the limit", func() bool {
+				return strings.Contains(hub.process.Output(), "h129: a kernel multicast table has 32 interfaces")
+			})
+		}
 		awaitAll()
 	})
 }
@@ -148,7 +155,8 @@ func TestRPFilter(t *testing.T) {
 			}
 			c.start()
 			c.checkDelivery(n.group(1))
-			assert.Equal(t, mode == "1", strings.Contains(c.rp.process.Output(), "net.ipv4.conf.all.rp_filter"), "a warning")
+			warning := regexp.MustCompile(`WARN.*net\.ipv4\.conf\.all\.rp_filter`)
+			assert.Equal(t, mode == "1", warning.MatchString(c.rp.process.Output()), "a warning")
 		})
 	}
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -25,6 +26,7 @@ import (
 type router struct {
 	*node
 	links   []string
+	plane   string // if not that of the -forwarding flag
 	socket  string
 	process *netnstest.Process
 }
@@ -55,7 +57,7 @@ func (r *router) start(flags ...string) {
 	for _, link := range r.links {
 		args = append(args, "-i", link)
 	}
-	p := r.Start(pimsmd(r.t), slices.Concat(args, flags, []string{"--forwarding", *forwarding, "--socket", r.socket})...)
+	p := r.Start(pimsmd(r.t), slices.Concat(args, flags, []string{"--forwarding", cmp.Or(r.plane, *forwarding), "--socket", r.socket})...)
 	r.process = p
 	r.t.Cleanup(func() {
 		if r.process != p { // the test has ended it
