@@ -39,7 +39,7 @@ func TestMain(m *testing.M) {
 }
 
 // pimsmd returns the daemon's path.
-func pimsmd(t *testing.T) string {
+func pimsmd(t testing.TB) string {
 	if *pimsmdFlag != "" {
 		return *pimsmdFlag
 	}

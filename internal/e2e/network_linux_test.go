@@ -14,7 +14,7 @@ var families = []pim.Family{pim.IPv4, pim.IPv6}
 // network is one test's namespaces. Links, routes and daemons always have both
 // families. The test's traffic is of one.
 type network struct {
-	t      *testing.T
+	t      testing.TB
 	family pim.Family
 }
 
