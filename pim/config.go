@@ -75,7 +75,8 @@ type Limits struct {
 	// 32, so that a slower neighbor's socket does not overflow. Default 2,000.
 	JoinPrunesPerSecond int
 	// AssertsPerSecond and RegisterStopsPerSecond are for the whole router, and
-	// may all come in one burst. Default 10,000 each.
+	// may all come in one burst. Default 10,000 each. Asserts that refresh or cancel
+	// an earlier one are not limited.
 	AssertsPerSecond       int
 	RegisterStopsPerSecond int
 }

@@ -171,6 +171,8 @@ func (q *inquiry) downstream() {
 			from.link.Name, from.dr)
 	case firstHop && !q.rp.IsValid():
 		q.conclude(VerdictNoRP, "The source is on %s, but no RP is known for %v to register it with.", from.link.Name, q.Flow.Group)
+	case firstHop && !q.r.isLocal(q.rp) && !treeHost{q.r}.RegisterTo(q.Flow.Group).IsValid():
+		q.conclude(VerdictFiltered, "The source is on %s, but the way to the RP %v crosses a boundary for the group.", from.link.Name, q.rp)
 	case q.sg.Register != fsm.RegisterNoInfo:
 		q.conclude(VerdictNoMember, "The source is on %s. The RP %v has stopped its Registers, and no router has joined it.",
 			from.link.Name, q.rp)
@@ -211,7 +213,7 @@ func (q *inquiry) demand(ifc *iface) (by string, _ obstacle) {
 	switch {
 	case !specific && !sharedJoin && star.Local != tib.LocalInclude:
 		return "", obstacle{}
-	case q.bounded(ifc):
+	case ifc.bounds(q.Flow.Group):
 		return no(VerdictFiltered, "%v is asked for on %s, but the group may not cross that interface.", q.Flow, name)
 	case !joined && !member && sharedJoin:
 		return no(VerdictPruned, "The routers on %s have joined the group, but have pruned this source off its shared tree.", name)
@@ -225,11 +227,6 @@ func (q *inquiry) demand(ifc *iface) (by string, _ obstacle) {
 		return no(VerdictNotDR, "%v has members on %s, but %v is the DR there and serves them.", q.Flow, name, ifc.dr)
 	}
 	return "members", obstacle{}
-}
-
-func (q *inquiry) bounded(ifc *iface) bool {
-	blocks := ifc.boundary()
-	return blocks != nil && blocks(q.Flow.Group)
 }
 
 // upstream finds out whether the flow has a way to come in.
@@ -276,7 +273,7 @@ func (q *inquiry) way(what string, to netip.Addr, rpf tib.RPF) {
 		q.conclude(VerdictNoNeighbor, "The route to %s %v leads to %v on %s, which is no PIM neighbor.", what, to, hop, name)
 	default:
 		index := route.Paths[0].IfIndex
-		if ifc := q.r.ifaces[index]; ifc != nil && q.bounded(ifc) {
+		if ifc := q.r.ifaces[index]; ifc.bounds(q.Flow.Group) {
 			q.conclude(VerdictFiltered, "The route to %s %v leads out of %s, which the group may not cross.", what, to, ifc.link.Name)
 		} else {
 			q.conclude(VerdictNoRoute, "The route to %s %v leads out of %s, where PIM does not run.", what, to, q.name(index))

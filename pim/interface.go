@@ -31,8 +31,8 @@ type InterfaceConfig struct {
 	// Passive serves the link's members and sources as their DR, but neither sends
 	// nor takes link-local PIM messages. It must be the link's only router.
 	Passive bool
-	// Boundary lists the groups whose data, Joins and Asserts do not cross the
-	// interface in either direction. Both families may be listed.
+	// Boundary lists the groups whose data, Registers, Joins and Asserts do not cross
+	// the interface in either direction. Both families may be listed.
 	Boundary []netip.Prefix
 	// ScopeZones lists the admin-scope zones that end at the interface: in IPv4 by
 	// their ranges, and in IPv6 as ff0X::/16 for scope X. Each is a Boundary for its
@@ -202,6 +202,8 @@ func (r *Router) configure(ifc *iface, link Link, c InterfaceConfig) {
 	r.shareInterface(ifc, newZones || !slices.Equal(old.Boundary, c.Boundary))
 
 	switch {
+	case spoke && ifc.passive():
+		r.forgetJoins(ifc)
 	case !speaks:
 	case restart:
 		ifc.generationID, ifc.helloOwed = r.rand.Uint32(), true
@@ -219,6 +221,18 @@ func (r *Router) configure(ifc *iface, link Link, c InterfaceConfig) {
 	r.joinAllRPs(ifc)
 	if newZones {
 		r.withBSR(r.bsr.InterfacesChanged)
+	}
+}
+
+// forgetJoins leaves an interface its members alone, as it will hear no Prunes.
+func (r *Router) forgetJoins(ifc *iface) {
+	index := ifc.link.Index
+	r.tib.RemoveInterface(index)
+	r.tib.SetInterface(ifc.shared, ifc.boundary())
+	ifc.wildcard = nil
+	for _, group := range slices.SortedFunc(maps.Keys(ifc.members), netip.Addr.Compare) {
+		// This needs no new entry, so no limit can refuse it.
+		_ = r.tib.SetLocal(index, wanted{}.changesTo(merge(ifc.members[group]), group))
 	}
 }
 
@@ -325,8 +339,13 @@ func (r *Router) shareInterface(ifc *iface, newBoundary bool) {
 // boundary returns what tells the groups that may not cross the interface, or nil
 // if all may.
 func (i *iface) boundary() func(netip.Addr) bool {
-	if ranges, zones := i.config.Boundary, i.config.ScopeZones; len(ranges)+len(zones) > 0 {
-		return func(group netip.Addr) bool { return inRanges(ranges, group) || inZones(zones, group) }
+	if len(i.config.Boundary)+len(i.config.ScopeZones) > 0 {
+		return i.bounds
 	}
 	return nil
+}
+
+// bounds reports whether a group may not cross the interface, which may be nil.
+func (i *iface) bounds(group netip.Addr) bool {
+	return i != nil && (inRanges(i.config.Boundary, group) || inZones(i.config.ScopeZones, group))
 }

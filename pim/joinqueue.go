@@ -40,10 +40,36 @@ type joinQueue struct {
 	ready        bool
 }
 
-// outbox is the entries for one upstream neighbor, oldest first.
+// outbox is the entries for one upstream neighbor, oldest first. Those for shared
+// trees and those for source trees do not affect each other, and have a lane each,
+// so that a message can be filled even if one may not go with the other.
 type outbox struct {
 	upstream netip.Addr
-	entries  fifo
+	lanes    [2]fifo
+	// lead is the lane that is packed first.
+	lead int
+}
+
+const sharedLane, sourceLane = 0, 1
+
+func (o *outbox) len() int { return o.lanes[sharedLane].len + o.lanes[sourceLane].len }
+
+func (o *outbox) push(entries []tib.JoinPrune) {
+	lane := sharedLane
+	if entries[0].Kind == tib.SG {
+		lane = sourceLane
+	}
+	o.lanes[lane].push(entries)
+}
+
+// discard removes what has been sent, and lets the other lane lead next.
+func (o *outbox) discard(taken [2]int) {
+	for lane, n := range taken {
+		o.lanes[lane].discard(n)
+	}
+	if o.lead = 1 - o.lead; o.len() == 0 {
+		o.lead = sharedLane
+	}
 }
 
 func (q *joinQueues) wake(ifc *iface) {
@@ -64,7 +90,7 @@ func (r *Router) queueJoins(ifc *iface, upstream netip.Addr, entries []tib.JoinP
 	if at < 0 {
 		at, q.outboxes = len(q.outboxes), append(q.outboxes, &outbox{upstream: upstream})
 	}
-	q.outboxes[at].entries.push(entries)
+	q.outboxes[at].push(entries)
 	r.joins.queued += len(entries)
 	r.joins.wake(ifc)
 }
@@ -76,7 +102,7 @@ func (r *Router) discardJoins(ifc *iface, upstream netip.Addr) {
 		if upstream.IsValid() && o.upstream != upstream {
 			return false
 		}
-		r.joins.queued -= o.entries.len
+		r.joins.queued -= o.len()
 		return true
 	})
 	if len(q.outboxes) == 0 {
@@ -105,21 +131,22 @@ func (r *Router) drain(ifc *iface) timer.Time {
 	var lingering bool
 	for idle := 0; idle < len(q.outboxes); {
 		o := q.outboxes[0]
-		if o.entries.len > 0 && r.now < q.pace.Next() {
+		if o.len() > 0 && r.now < q.pace.Next() {
 			return q.pace.Next()
 		}
 		copy(q.outboxes, q.outboxes[1:])
 		q.outboxes[len(q.outboxes)-1] = o
 		idle++
-		if o.entries.len == 0 {
+		if o.len() == 0 {
 			continue
 		}
-		m, n := r.joins.packer.pack(&o.entries, r.family, r.payloadLimit(ifc))
-		if full := n < o.entries.len; !full && !q.prompt.Allow(r.now) && !quiet && !r.joins.packer.full() {
+		m, taken := r.joins.packer.pack(o, r.family, r.payloadLimit(ifc))
+		n := taken[sharedLane] + taken[sourceLane]
+		if full := n < o.len(); !full && !q.prompt.Allow(r.now) && !quiet && !r.joins.packer.full() {
 			lingering = true
 			continue
 		}
-		o.entries.discard(n)
+		o.discard(taken)
 		r.joins.queued -= n
 		m.Upstream, m.Holdtime = o.upstream, wire.HoldtimeOf(holdtime)
 		r.helloFirst(ifc)

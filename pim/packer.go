@@ -13,20 +13,28 @@ import (
 type packer struct {
 	message wire.JoinPrune
 	sets    map[netip.Addr]int // positions in message.Groups
+	last    int                // the position last used, or -1
 	family  Family
 	room    int
 }
 
-// pack fills a message from the front of q, and returns how many entries it has
-// dealt with. Of two that contradict each other, the later stands.
-func (p *packer) pack(q *fifo, family Family, size int) (m *wire.JoinPrune, n int) {
+// pack fills a message from the front of an outbox's lanes, and returns how many
+// entries of each it has dealt with. Of two that contradict each other, the later
+// stands.
+func (p *packer) pack(o *outbox, family Family, size int) (m *wire.JoinPrune, taken [2]int) {
 	if p.sets == nil {
 		p.sets = make(map[netip.Addr]int)
 	}
 	clear(p.sets)
-	p.message.Groups = p.message.Groups[:0]
+	p.message.Groups, p.last = p.message.Groups[:0], -1
 	p.family, p.room = family, size-family.JoinPruneHeaderLen()
+	for _, lane := range [2]int{o.lead, 1 - o.lead} {
+		taken[lane] = p.take(&o.lanes[lane])
+	}
+	return &p.message, taken
+}
 
+func (p *packer) take(q *fifo) (n int) {
 	for n < q.len {
 		end := n + 1
 		for end < q.len && q.at(end).bound {
@@ -34,17 +42,43 @@ func (p *packer) pack(q *fifo, family Family, size int) (m *wire.JoinPrune, n in
 		}
 		// A Join(*,G) and its Prunes are never split. If they are too many for a
 		// message of their own, the last are left out.
-		set := p.set(q.at(n).Group, (end-n)*family.SourceLen())
+		set := p.set(q.at(n).Group, (end-n)*p.family.SourceLen())
 		if set == nil {
-			break
+			return n
 		}
-		for i := n; i < end && p.room >= family.SourceLen(); i++ {
+		for i := n; i < end && len(set.Joins)+len(set.Prunes) > 0; i++ {
+			if clashes(set, q.at(i)) {
+				return n
+			}
+		}
+		for i := n; i < end && p.room >= p.family.SourceLen(); i++ {
 			p.add(set, q.at(i))
 		}
 		n = end
 	}
-	return &p.message, n
+	return n
 }
+
+// clashes reports whether e must wait for the next message, as the table in
+// §4.9.5.1 has a question mark for it and something in the set. Leaving one of
+// the two out will not do: Prune(*,G) ends no (S,G,rpt) state upstream.
+func clashes(set *wire.GroupSet, e *queued) bool {
+	in := func(list []wire.Source, flags wire.SourceFlags) bool {
+		return slices.Contains(list, wire.Source{Addr: e.Source, Flags: flags})
+	}
+	switch {
+	case e.Kind == tib.SG && e.Prune:
+		return in(set.Joins, wire.RPT) || in(set.Prunes, wire.RPT)
+	case e.Kind == tib.StarG && e.Prune:
+		return slices.ContainsFunc(set.Joins, onSharedTree) || slices.ContainsFunc(set.Prunes, onSharedTree)
+	case e.Kind == tib.SGRPT:
+		return in(set.Prunes, 0) || !e.bound && slices.ContainsFunc(set.Prunes, isWildcard)
+	}
+	return false
+}
+
+func onSharedTree(s wire.Source) bool { return s.Flags != 0 }
+func isWildcard(s wire.Source) bool   { return s.Flags&wire.WC != 0 }
 
 // full reports whether the last message had no room for another group.
 func (p *packer) full() bool { return p.room < p.family.GroupSetLen()+p.family.SourceLen() }
@@ -53,10 +87,15 @@ func (p *packer) full() bool { return p.room < p.family.GroupSetLen()+p.family.S
 // bytes more. The first set is never refused.
 func (p *packer) set(group netip.Addr, need int) *wire.GroupSet {
 	groups := p.message.Groups
-	if i, ok := p.sets[group]; ok {
+	i, ok := p.last, p.last >= 0 && group.IsValid() && groups[p.last].Group.IsSingleIP() && groups[p.last].Group.Addr() == group
+	if !ok {
+		i, ok = p.sets[group]
+	}
+	if ok {
 		if need > p.room {
 			return nil
 		}
+		p.last = i
 		return &groups[i]
 	}
 	n := len(groups)
@@ -64,7 +103,7 @@ func (p *packer) set(group netip.Addr, need int) *wire.GroupSet {
 		return nil
 	}
 	p.room -= p.family.GroupSetLen()
-	p.sets[group] = n
+	p.sets[group], p.last = n, n
 	p.message.Groups = slices.Grow(groups, 1)[:n+1]
 	set := &p.message.Groups[n]
 	set.Group, set.Joins, set.Prunes = p.family.AllGroups(), set.Joins[:0], set.Prunes[:0]
@@ -83,17 +122,17 @@ func (p *packer) add(set *wire.GroupSet, e *queued) {
 	same := func(o wire.Source) bool { return o == s }
 	switch e.Kind {
 	case tib.SG:
+		// A repeat in the same list is rare and harmless, and not worth a search.
 		p.remove(opposite, same)
 	case tib.StarStarRP:
 		s.Flags = wire.WC | wire.RPT
 		p.remove(list, same)
 		p.remove(opposite, same)
 	case tib.StarG:
-		// It says all that there is to say of the shared tree.
+		// A Join says all that there is to say of the shared tree.
 		s.Flags = wire.WC | wire.RPT
-		sharedTree := func(o wire.Source) bool { return o.Flags != 0 }
-		p.remove(list, sharedTree)
-		p.remove(opposite, sharedTree)
+		p.remove(list, onSharedTree)
+		p.remove(opposite, onSharedTree)
 	case tib.SGRPT:
 		s.Flags = wire.RPT
 		if e.bound {
@@ -101,8 +140,8 @@ func (p *packer) add(set *wire.GroupSet, e *queued) {
 		}
 		p.remove(list, same)
 		p.remove(opposite, same)
-		if slices.ContainsFunc(*list, func(o wire.Source) bool { return o.Flags&wire.WC != 0 }) {
-			return // the (*,G) entry in the same list implies it
+		if !e.Prune && slices.ContainsFunc(set.Joins, isWildcard) {
+			return // the Join(*,G) implies it
 		}
 	}
 	*list = append(*list, s)

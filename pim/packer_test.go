@@ -2,6 +2,7 @@ package pim
 
 import (
 	"net/netip"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -13,13 +14,13 @@ import (
 )
 
 // upstreamModel is what an upstream router makes of Joins and Prunes: the trees
-// that are joined, and the sources that are pruned off a joined shared tree.
+// that are joined, and the sources that are pruned off a shared tree.
 type upstreamModel map[tib.JoinPrune]bool
 
 func (m upstreamModel) apply(e tib.JoinPrune) {
 	prune := e.Prune
 	e.Prune = false
-	if e.Kind == tib.StarG {
+	if e.Kind == tib.StarG && !prune {
 		for o := range m {
 			if o.Kind == tib.SGRPT && o.Group == e.Group {
 				delete(m, o)
@@ -40,7 +41,7 @@ func TestSection495Packing(t *testing.T) {
 	rp := addr(10, 200)
 	r := &Router{family: IPv4}
 	rapid.Check(t, func(t *rapid.T) {
-		var q fifo
+		var q outbox
 		want, got := upstreamModel{}, upstreamModel{}
 		for range rapid.IntRange(1, 60).Draw(t, "entries") {
 			group := addr(239, rapid.IntRange(1, 3).Draw(t, "group"))
@@ -54,10 +55,6 @@ func TestSection495Packing(t *testing.T) {
 				e.Source = rp
 			case tib.StarStarRP:
 				e.Group = netip.Addr{}
-			case tib.SGRPT:
-				if !want[star] {
-					continue
-				}
 			}
 			unit := []tib.JoinPrune{e}
 			if e == star {
@@ -72,9 +69,9 @@ func TestSection495Packing(t *testing.T) {
 		}
 
 		var p packer
-		for size := rapid.IntRange(60, 300).Draw(t, "size"); q.len > 0; {
+		for size := rapid.IntRange(60, 300).Draw(t, "size"); q.len() > 0; {
 			m, n := p.pack(&q, IPv4, size)
-			require.Positive(t, n)
+			require.Positive(t, n[0]+n[1])
 			q.discard(n)
 			m.Upstream = rp
 			b, err := wire.Append(nil, m, rp, IPv4.AllPIMRouters())
@@ -92,6 +89,10 @@ func TestSection495Packing(t *testing.T) {
 				for _, s := range set.Prunes {
 					e, _ := r.classify(&set, s)
 					e.Prune = true
+					for _, o := range slices.Concat(set.Joins, set.Prunes) {
+						unexpected := o.Flags == wire.RPT && (e.Kind == tib.StarG || e.Kind == tib.SG && o.Addr == s.Addr)
+						require.False(t, unexpected, "%v", m)
+					}
 					got.apply(e)
 				}
 			}

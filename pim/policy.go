@@ -46,8 +46,9 @@ type Policy struct {
 	// Register-Stop.
 	AllowRegister func(dr netip.Addr, flow mfib.Flow) bool
 	// AllowJoin says which Joins to this router are taken. The flow has no source
-	// for (*,G); for (*,*,RP) it has no group, and the RP as its source. State that
-	// a new policy would refuse times out.
+	// for (*,G); for (*,*,RP) it has no group, and the RP as its source. A
+	// Prune(S,G,rpt) counts as part of a Join(*,G). State that a new policy would
+	// refuse times out.
 	AllowJoin func(ifIndex int, neighbor netip.Addr, flow mfib.Flow) bool
 	// AllowBootstrap says whose Bootstraps are used and forwarded. The zone is zero
 	// for the global one. Here and in the next two, what a new policy would refuse
@@ -91,6 +92,11 @@ func (r *Router) SetPolicy(p Policy) error {
 		return err
 	}
 	return r.update(func() error {
+		for _, ifc := range r.sortedIfaces() {
+			if !p.StarStarRP && (ifc.config.External || ifc.config.WildcardReceiver) {
+				return fmt.Errorf("pim: Policy.StarStarRP must stay on while %s is External or a WildcardReceiver", ifc.link.Name)
+			}
+		}
 		r.policy = p.clone()
 		r.remap(r.rps.SetEmbedded(!p.DisableEmbeddedRP))
 		for _, ifc := range r.sortedIfaces() {

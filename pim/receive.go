@@ -20,6 +20,7 @@ func (r *Router) HandlePackets(packets []Packet) {
 		return
 	}
 	defer r.leave()
+	r.answering = true
 	for i := range packets {
 		p := &packets[i]
 		if why := r.receive(p); why != "" {
@@ -37,6 +38,7 @@ func (r *Router) HandleReports(reports []mfib.Report) {
 		return
 	}
 	defer r.leave()
+	r.answering = true
 	for i := range reports {
 		report := &reports[i]
 		r.counters.reports++
@@ -142,7 +144,7 @@ func (r *Router) receiveJoinPrune(ifc *iface, from netip.Addr, m *wire.JoinPrune
 				switch {
 				case !ok:
 					r.drop(DropBadEntry, ifc.link.Index, from)
-				case allow != nil && !jp.Prune && jp.Kind != tib.SGRPT && !allow(ifc.link.Index, from, joinedFlow(jp)):
+				case allow != nil && makesState(jp) && !allow(ifc.link.Index, from, joinedFlow(jp)):
 					r.refuse(DropJoinFilter, ifc.link.Index, joinedFlow(jp))
 				default:
 					entries = append(entries, jp)
@@ -172,8 +174,11 @@ func (r *Router) classify(set *wire.GroupSet, s wire.Source) (jp tib.JoinPrune, 
 	return jp, !set.Bidir && s.Flags != wire.WC
 }
 
+func makesState(jp tib.JoinPrune) bool { return jp.Prune == (jp.Kind == tib.SGRPT) }
+
+// joinedFlow is the tree that the sender of jp means to be on.
 func joinedFlow(jp tib.JoinPrune) mfib.Flow {
-	if jp.Kind == tib.StarG {
+	if jp.Kind == tib.StarG || jp.Kind == tib.SGRPT {
 		return mfib.Flow{Group: jp.Group}
 	}
 	return jp.Flow

@@ -158,6 +158,8 @@ func (r *Router) receiveRegister(p *Packet, m *wire.Register) DropReason {
 	switch {
 	case ssm: // §4.8.1
 		why = DropSSMRange
+	case r.ifaces[p.IfIndex].bounds(m.Group):
+		why = DropBoundary
 	case p.Dst != rp && !fromPeer:
 		why = DropNotRP
 	case r.policy.AllowRegister != nil && !r.policy.AllowRegister(p.Src, flow):
@@ -168,6 +170,7 @@ func (r *Router) receiveRegister(p *Packet, m *wire.Register) DropReason {
 		r.sendRegisterStop(p, flow)
 		return why
 	}
+	m.Border = m.Border && r.policy.StarStarRP // §4.9.3
 	if !fromPeer {
 		r.copyToAnycastPeers(rp, *p, m)
 	}

@@ -75,9 +75,11 @@ type Router struct {
 	bsr      *bsr.Engine
 	bsrTimer timer.Func
 
-	joins         joinQueues
-	out           outgoing
-	pathMTU       pathMTU
+	joins   joinQueues
+	out     outgoing
+	pathMTU pathMTU
+	// answering is true while received packets or reports are being handled.
+	answering     bool
 	assertRate    limit.Rate
 	stopRate      limit.Rate
 	tooBigRate    limit.Rate
@@ -233,6 +235,7 @@ func (r *Router) enter() bool {
 // and sets the alarm for the rest.
 func (r *Router) leave() {
 	defer r.mu.Unlock()
+	r.answering = false
 	for _, p := range r.alarm.takeRoutes() {
 		r.routesChanged(p)
 	}

@@ -49,6 +49,12 @@ func (h treeHost) RegisterTo(g netip.Addr) netip.Addr {
 		if _, members := h.r.anycastSelf(rp); len(members) < 2 {
 			return netip.Addr{}
 		}
+	} else if rp.IsValid() {
+		// The tunnel is no way round a boundary.
+		paths := h.Route(rp).Paths
+		if len(paths) > 0 && !slices.ContainsFunc(paths, func(p tib.Path) bool { return !h.r.ifaces[p.IfIndex].bounds(g) }) {
+			return netip.Addr{}
+		}
 	}
 	return rp
 }
@@ -65,7 +71,9 @@ func (h treeHost) SendAssert(ifIndex int, f mfib.Flow, m fsm.AssertMetric) {
 	r := h.r
 	switch ifc := r.ifaces[ifIndex]; {
 	case ifc == nil || !ifc.speaks():
-	case !r.assertRate.Allow(r.now):
+	case r.answering && !m.Infinite() && !r.assertRate.Allow(r.now):
+		// Data repeats such an Assert. Nothing would repeat a cancel or a refresh, and
+		// there can be only one of those for each Assert that was won.
 		r.drop(DropAssertRate, ifIndex, f.Group)
 	default:
 		r.helloFirst(ifc)
