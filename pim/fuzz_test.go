@@ -176,10 +176,10 @@ func (z *fuzzRig) step() {
 		case 0:
 			_ = r.RemoveInterface(link)
 		case 1:
-			require.NoError(z.t, r.SetPolicy(pim.Policy{
+			_ = r.SetPolicy(pim.Policy{ // refused while an interface needs StarStarRP
 				StarStarRP: z.flip(), SSMRanges: []netip.Prefix{only(z.group())},
 				SPT: []pim.SPTRule{{LastHop: pim.SPTSwitch{Never: z.flip()}, RP: pim.SPTSwitch{AboveBitsPerSecond: uint64(z.pick(2))}}},
-			}))
+			})
 		default:
 			z.setInterface(link, pim.InterfaceConfig{
 				Passive: z.pick(8) == 7, External: z.pick(8) == 7, WildcardReceiver: z.pick(4) == 3,

@@ -229,6 +229,15 @@ func TestMethodsRejectBadInput(t *testing.T) {
 	require.Len(t, h.planeIfaces, 2, "the plane keeps an interface that the transport refused")
 }
 
+func TestABorderRouterKeepsStarStarRP(t *testing.T) {
+	h := newFakeHost()
+	c := h.config()
+	c.Policy.StarStarRP = true
+	r := h.start(t, c)
+	require.NoError(t, r.SetInterface(downstreamLink, pim.InterfaceConfig{External: true}))
+	require.ErrorContains(t, r.SetPolicy(pim.Policy{}), "must stay on while down is External")
+}
+
 func TestRunSaysGoodbyeAndCleansUp(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		h := newFakeHost()
