@@ -94,4 +94,3 @@ func TestLayoutsMatchTheHeaders(t *testing.T) {
 	out, err := exec.Command(cc, args...).CombinedOutput()
 	require.NoError(t, err, "%s", out)
 }
-

@@ -24,7 +24,9 @@ import (
 func (r *rig) source(link string, segmentSize int) (send func(payload []byte)) {
 	var conn *net.UDPConn
 	var err error
-	r.Outside.Do(func() { conn, err = net.ListenUDP(either(r, "udp4", "udp6"), &net.UDPAddr{IP: r.flow.Source.AsSlice()}) })
+	r.Outside.Do(func() {
+		conn, err = net.ListenUDP(either(r, "udp4", "udp6"), &net.UDPAddr{IP: r.flow.Source.AsSlice()})
+	})
 	require.NoError(r.t, err)
 	r.t.Cleanup(func() { conn.Close() })
 	raw, err := conn.SyscallConn()
