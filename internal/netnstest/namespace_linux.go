@@ -16,10 +16,6 @@ import (
 	"github.com/pimsm/pimsm/internal/testenv"
 )
 
-// Timeout bounds every wait. It is long because only a failing test reaches it,
-// and an emulated machine is slow.
-const Timeout = 60 * time.Second
-
 const (
 	insideEnv = "PIMSM_IN_USER_NAMESPACE"
 	threadNet = "/proc/thread-self/ns/net"
