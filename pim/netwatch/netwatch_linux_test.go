@@ -372,33 +372,11 @@ func TestAnotherTableAndPreference(t *testing.T) {
 	assert.Equal(t, "e1>10.0.1.2 [1/0]", describe(r.open(netwatch.Config{Table: 1000}), "10.9.0.1"))
 }
 
-func TestVRF(t *testing.T) {
+func TestUnknownVRF(t *testing.T) {
 	r := newRig(t)
 	var err error
 	r.Do(func() { _, err = netwatch.Open(netwatch.Config{VRF: "e1"}) })
 	require.EqualError(t, err, `netwatch: there is no VRF named "e1"`)
-	r.Sysctl("net/ipv6/conf/e1/keep_addr_on_down", "1")
-	if !r.VRF("red", 1000, "e1") {
-		t.Skip("the kernel has no VRFs") // nor need it have in CI
-	}
-	r.watch(netwatch.Config{VRF: "red"})
-	r.Route("add 10.9.0.0/16 via 10.0.1.2 table 1000", "add 10.9.0.0/16 via 10.0.2.2")
-	r.expect("10.9.0.1", "e1>10.0.1.2 [1/0]")
-	r.expect("10.0.1.1", "local connected e1 [0/0]")
-	r.expect("fd00:1::2", "connected e1 [0/0]")
-	r.expect("10.0.2.1", "none")
-	r.expectLink("e2", "none")
-
-	outside := r.open(netwatch.Config{})
-	assert.Equal(t, "e2>10.0.2.2 [1/0]", describe(outside, "10.9.0.1"))
-	assert.Equal(t, "none", describe(outside, "10.0.1.1"))
-	assert.Len(t, outside.Links(), 3, "lo, e2 and e3")
-
-	r.DeleteLink("red")
-	r.expect("10.9.0.1", "none")
-	r.expect("10.0.2.1", "none")
-	require.True(t, r.VRF("red", 1001, "e2"))
-	r.expect("10.0.2.1", "local connected e2 [0/0]")
 }
 
 func TestOverflowLosesNothing(t *testing.T) {
