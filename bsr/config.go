@@ -55,7 +55,8 @@ type CandidateRP struct {
 	SkipInnerZones bool
 }
 
-// Timers are the values of RFC 5059 §5. Zero means the default.
+// Timers are the values of RFC 5059 §5. Zero means the default, and any other
+// must be at least a millisecond.
 type Timers struct {
 	// Period is BS_Period: 60 s.
 	Period time.Duration
@@ -142,8 +143,11 @@ func (c Config) resolve(f wire.Family) (s settings, err error) {
 }
 
 func (t Timers) resolve() (Timers, error) {
-	if min(t.Period, t.Timeout, t.MinInterval, t.Override, t.ZoneTimeout, t.AdvPeriod, t.AdvHoldtime, t.AdvBackoff) < 0 {
-		return t, errors.New("a value is negative")
+	for _, d := range []time.Duration{t.Period, t.Timeout, t.MinInterval, t.Override, t.ZoneTimeout, t.AdvPeriod, t.AdvHoldtime, t.AdvBackoff} {
+		// Less is a number without its unit, and could set a timer for now, again and again.
+		if d != 0 && d < time.Millisecond {
+			return t, fmt.Errorf("a value must be at least 1ms, not %v", d)
+		}
 	}
 	// Two and a half periods must fit a holdtime.
 	if longest := maxHoldtime * 2 / 5; max(t.Period, t.AdvPeriod) >= longest {

@@ -43,7 +43,9 @@ func TestBadConfigChangesNothing(t *testing.T) {
 	before, a := r.Zones(), r.ip(me)
 	for want, c := range map[string]Config{
 		"limit is negative":           {Limits: Limits{Zones: -1}},
-		"value is negative":           {Timers: Timers{AdvBackoff: -1}},
+		"at least 1ms, not -1ns":      {Timers: Timers{AdvBackoff: -1}},
+		"at least 1ms, not 5ns":       {Timers: Timers{Override: 5}},
+		"at least 1ms, not 60ns":      {Timers: Timers{AdvPeriod: 60}},
 		"period must be less":         {Timers: Timers{Period: 8 * time.Hour}},
 		"must be at most":             {Timers: Timers{AdvHoldtime: 19 * time.Hour}},
 		"the Timeout of 1m0s":         {Timers: Timers{Timeout: 60 * second}},

@@ -30,6 +30,12 @@ func hasRP(rps []wire.BootstrapRP, addr netip.Addr) bool {
 	return slices.ContainsFunc(rps, func(rp wire.BootstrapRP) bool { return rp.Addr == addr })
 }
 
+// hasAll reports whether all the RPs of a range have arrived.
+func (s *message) hasAll(groups netip.Prefix) bool {
+	i, seen := s.index[groups]
+	return seen && isComplete(s.Groups[i])
+}
+
 // merge returns a copy of a part of a range, with the parts that came before it.
 // It fails if they cannot all be true.
 func (s *message) merge(part wire.BootstrapGroup) (g wire.BootstrapGroup, ok bool) {
@@ -110,13 +116,17 @@ func (z *zone) store(m *wire.Bootstrap) {
 			continue
 		}
 		listed[part.Prefix] = isComplete(part)
-		// There is room for a full RP-set at one RP a range, and as many removals.
-		if !z.last.save(g, 3*e.set.RPSet) && !isComplete(g) {
-			e.host.Dropped(DropRPSetLimit, m.BSR)
+		if !isComplete(part) && z.last.hasAll(part.Prefix) {
+			continue // a repeat, such as the range that opens each scoped fragment
 		}
-		// A scoped message repeats its first range, without RPs, in every fragment.
-		if isComplete(g) && (len(part.RPs) > 0 || g.RPCount == 0) {
+		// There is room for a full RP-set at one RP a range, and as many removals.
+		saved := z.last.save(g, 3*e.set.RPSet)
+		switch {
+		case isComplete(g):
+			z.last.discard(g.Prefix) // if unsaved, its parts must not complete it again
 			z.storeRange(g)
+		case !saved:
+			e.host.Dropped(DropRPSetLimit, m.BSR)
 		}
 	}
 }

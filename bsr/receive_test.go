@@ -2,6 +2,7 @@ package bsr
 
 import (
 	"net/netip"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -355,4 +356,19 @@ func TestPartialMessageKeepsTheHashMask(t *testing.T) {
 		r.hear(m)
 		assert.Equal(r, before, r.table.Mappings())
 	})
+}
+
+// Storing a range costs the square of its RPs, and one message can hold thousands
+// of parts.
+func TestRepeatedPartIsNotStoredAgain(t *testing.T) {
+	for name, limits := range map[string]Limits{"saved": {}, "with no room to save it": {RPSet: 1}} {
+		r := newRig(t, wire.IPv4)
+		r.configure(Config{Limits: limits})
+		r.refuse[r.ip(1)] = true // so that each storing is counted
+		m := r.bsm(50, 64, partOf(3, r.rangeOf(r.all(), 1, 2)))
+		r.hear(m)
+		r.hear(sibling(m, slices.Repeat([]wire.BootstrapGroup{partOf(3, r.rangeOf(r.all(), 3))}, 60)...))
+		assert.Contains(t, r.rps(r.all()), 2, name)
+		assert.Equal(t, 1, r.drops[DropFiltered], name)
+	}
 }

@@ -2,11 +2,13 @@ package bsr
 
 import (
 	"cmp"
+	"hash/fnv"
 	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/pimsm/pimsm/internal/inet"
+	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/wire"
 )
 
@@ -49,6 +51,34 @@ func (z *zone) scoped(groups []wire.BootstrapGroup) []wire.BootstrapGroup {
 	}
 	list[0].AdminScope = true
 	return list
+}
+
+// recentFragments are the digests of what a zone has lately forwarded.
+type recentFragments struct {
+	digests map[uint64]bool
+	until   timer.Time
+}
+
+// maxRecentFragments bounds the digests, far above the fragments of a real message.
+const maxRecentFragments = 1 << 13
+
+// hasJustForwarded notes a fragment, and reports whether it is a repeat. Where
+// routes to the BSR form a loop, each router in it passes the RPF check of the next,
+// and a Bootstrap has no TTL to stop it. No BSR repeats itself this quickly.
+func (z *zone) hasJustForwarded(m *wire.Bootstrap) bool {
+	e, f := z.e, &z.forwarded
+	if e.now >= f.until || len(f.digests) == maxRecentFragments {
+		*f = recentFragments{make(map[uint64]bool), e.now.Add(e.set.MinInterval / 10)}
+	}
+	b, err := wire.Append(nil, m, m.BSR, m.BSR)
+	if err != nil {
+		return false
+	}
+	h := fnv.New64a()
+	h.Write(b)
+	repeat := f.digests[h.Sum64()]
+	f.digests[h.Sum64()] = true
+	return repeat
 }
 
 // flood sends m wherever the zone has neighbors, back the way it came too (§3.4).

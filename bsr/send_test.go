@@ -23,6 +23,7 @@ func TestForwarding(t *testing.T) {
 
 		site, org := r.bsm(50, 64, zoneBit(r.rangeOf(r.site()))), r.bsm(50, 64, zoneBit(r.rangeOf(r.org())))
 		crosses := func(m *wire.Bootstrap) bool {
+			r.run(second)
 			r.hear(m)
 			return slices.Contains(r.sentOn(), 2)
 		}
@@ -32,6 +33,22 @@ func TestForwarding(t *testing.T) {
 		assert.Equal(r, []bool{true, false, false}, []bool{crosses(m), crosses(org), crosses(site)})
 		r.ifaces[1] = Interface{Index: 2, HasNeighbors: true, Border: true}
 		assert.Equal(r, []bool{false, false, false}, []bool{crosses(m), crosses(org), crosses(site)})
+	})
+}
+
+func TestRepeatedFragmentIsForwardedOnce(t *testing.T) {
+	inBothFamilies(t, func(r *rig) {
+		a := r.bsm(50, 64, r.rangeOf(r.groups(1), 1))
+		b := sibling(a, r.rangeOf(r.groups(2), 1))
+		for range 3 {
+			r.hear(a)
+			r.hear(b)
+			r.run(second / 4)
+		}
+		assert.Len(r, r.sent(2), 2)
+		r.run(second / 4)
+		r.hear(a)
+		assert.Len(r, r.sent(2), 1, "from a BSR that uses a tag again")
 	})
 }
 

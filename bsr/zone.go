@@ -14,11 +14,12 @@ type zone struct {
 	boundary bool // this router is a ZBR for it
 	mine     candidacy
 
-	state    State
-	bsr      weight // the current BSR; zero in AcceptAny and Pending
-	bst, szt timer.Func
-	accepted bool // a Bootstrap has been, since start-up
-	last     message
+	state     State
+	bsr       weight // the current BSR; zero in AcceptAny and Pending
+	bst, szt  timer.Func
+	accepted  bool // a Bootstrap has been, since start-up
+	last      message
+	forwarded recentFragments
 
 	rpSet       rpSet
 	hashMaskLen uint8
@@ -70,7 +71,7 @@ func (z *zone) step(ev event, m *wire.Bootstrap) actions {
 		z.stepDown()
 	}
 
-	if do.has(forwardBSM) && m != nil && !m.NoForward {
+	if do.has(forwardBSM) && m != nil && !m.NoForward && !z.hasJustForwarded(m) {
 		z.flood(m)
 	}
 	if do.has(storeRPSet) {
