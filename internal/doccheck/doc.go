@@ -1,0 +1,2 @@
+// Package doccheck holds the tests that keep the pages under docs true.
+package doccheck
