@@ -137,6 +137,9 @@ type Activity struct {
 	Packets, Bytes uint64
 	// LastUsed is when a packet was last accepted, on the router's clock.
 	LastUsed time.Time
+	// TTL is what that packet arrived with, or zero if not known. It serves only to
+	// explain why a flow is not forwarded.
+	TTL uint8
 	// WrongInterface counts the packets that arrived on another interface. They
 	// are no part of Packets, Bytes or LastUsed.
 	WrongInterface uint64

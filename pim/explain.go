@@ -303,6 +303,9 @@ func (q *inquiry) data() {
 		for i, index := range f.OIFs {
 			names[i] = q.name(index)
 		}
-		q.conclude(VerdictForwarding, "Packets are forwarded from %s to %s: %d so far.", q.name(f.IIF), strings.Join(names, ", "), e.Packets)
+		if e.TTL == 0 {
+			q.say("The plane has not told of the packets' TTL. It counts but drops those that arrive with 1.")
+		}
+		q.conclude(VerdictForwarding, "Packets are forwarded from %s to %s: %d accepted so far.", q.name(f.IIF), strings.Join(names, ", "), e.Packets)
 	}
 }

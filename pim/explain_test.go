@@ -27,7 +27,7 @@ func TestExplain(t *testing.T) {
 		want    pim.Verdict
 		says    string
 	}{
-		{"forwarding", last, flowing, pim.VerdictForwarding, "20 so far"},
+		{"forwarding", last, flowing, pim.VerdictForwarding, "20 accepted so far"},
 		{"forwarding at the RP", rp, flowing, pim.VerdictForwarding, "a router has joined"},
 		{"forwarding at the first hop", first, flowing, pim.VerdictForwarding, "The source is on"},
 		{"no member", last, func(c *chain) { c.send() }, pim.VerdictNoMember, "No member"},
@@ -111,6 +111,13 @@ func TestExplain(t *testing.T) {
 		}, pim.VerdictWriteFailed, pimtest.ErrWriteFailed.Error()},
 		{"TTL too low", first, func(c *chain) {
 			c.join()
+			c.s.Stream(pimtest.Traffic{Group: c.flow.Group, Count: 3, TTL: 1})
+			c.Run(time.Second)
+		}, pim.VerdictTTL, "TTL of 1"},
+		{"TTL too low, on an entry that asks for no report", first, func(c *chain) {
+			c.flow.Group = c.SSMGroup(1)
+			c.h.Join(c.flow.Group, c.flow.Source)
+			c.Run(time.Second)
 			c.s.Stream(pimtest.Traffic{Group: c.flow.Group, Count: 3, TTL: 1})
 			c.Run(time.Second)
 		}, pim.VerdictTTL, "TTL of 1"},

@@ -1,6 +1,7 @@
 package pim
 
 import (
+	"cmp"
 	"iter"
 	"net/netip"
 	"slices"
@@ -153,6 +154,7 @@ func (r *Router) withActivity(states ...tib.State) []Entry {
 	for i := range entries {
 		if e := &entries[i]; e.Forwarding != nil {
 			e.Packets, e.Bytes, e.WrongInterface = activity[0].Packets, activity[0].Bytes, activity[0].WrongInterface
+			e.TTL = cmp.Or(activity[0].TTL, e.TTL)
 			activity = activity[1:]
 		}
 	}

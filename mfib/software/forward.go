@@ -156,7 +156,7 @@ func (f *Forwarder) forward(e *entry, p *packet) {
 	}
 	e.packets++
 	e.bytes += uint64(len(p.data))
-	e.lastUsed = f.now
+	e.lastUsed, e.ttl = f.now, p.TTL
 	if p.TTL <= 1 {
 		f.dropped[DropTTL]++
 		return

@@ -60,6 +60,7 @@ type entry struct {
 
 	packets, bytes, wrongInterface uint64
 	lastUsed                       timer.Time
+	ttl                            uint8 // of the last packet
 }
 
 // New returns a forwarder without interfaces or entries.
@@ -200,7 +201,7 @@ func (f *Forwarder) ReadActivity(flows []mfib.Activity) error {
 		a := &flows[i]
 		if e := f.entries[a.Flow]; e != nil {
 			a.Packets, a.Bytes, a.WrongInterface = e.packets, e.bytes, e.wrongInterface
-			a.LastUsed = f.epoch.Clock(e.lastUsed)
+			a.LastUsed, a.TTL = f.epoch.Clock(e.lastUsed), e.ttl
 		}
 	}
 	return nil
