@@ -19,6 +19,9 @@ type alignment struct {
 	// steady says that both sides have run in step for a while. Late packets from
 	// an upstream router's own hand-over would have broken the run.
 	steady bool
+	// inRhythm says that the gaps between packets bear it out. doubtful says that
+	// others fit too, and that the gaps, though uneven, bear out none.
+	inRhythm, doubtful bool
 	// lag is how much later the new side brings a packet than the old.
 	lag time.Duration
 }
@@ -59,10 +62,34 @@ func (t *tally) align(now timer.Time) (alignment, bool) {
 	const work = 1 << 21 // pairs compared, which keeps this to milliseconds
 	for i := range fits {
 		if t.sameRhythm(&fits[i], work/len(fits)) {
+			fits[i].inRhythm = true
 			return fits[i], true
 		}
 	}
+	fits[0].doubtful = len(fits) > 1 && t.uneven()
 	return fits[0], true
+}
+
+// uneven reports whether some gap on the new side is a quarter longer than the one
+// before it.
+func (t *tally) uneven() bool {
+	log := t.log[newSide].all()
+	for i := 2; i < len(log); i++ {
+		if before := log[i-1].at.Sub(log[i-2].at); log[i].at.Sub(log[i-1].at) > before+before/4 {
+			return true
+		}
+	}
+	return false
+}
+
+// anchored reports whether an alignment pairs a packet that has no equal.
+func (t *tally) anchored(a *alignment) bool {
+	for i := range a.pairs {
+		if old, _ := t.pair(a, i); t.balances[old.digest].live == [2]int32{1, 1} {
+			return true
+		}
+	}
+	return false
 }
 
 // alignments returns all that are plausible.
@@ -137,13 +164,17 @@ func (t *tally) medianLag(a *alignment) time.Duration {
 	return lags[len(lags)/2]
 }
 
+// A rhythm can be told from leastPairs, and told well from enoughPairs.
+const leastPairs, enoughPairs = 3, 8
+
 // sameRhythm reports whether the stream's gaps are uneven, and the paired gaps
 // far more alike than neighboring ones. It looks at the last depth pairs.
 func (t *tally) sameRhythm(a *alignment, depth int) bool {
-	const enoughPairs, margin = 8, 8
-	if a.pairs < enoughPairs {
+	if a.pairs < leastPairs {
 		return false
 	}
+	// Few pairs agree by chance more easily, so they must agree better.
+	margin := time.Duration(8) << max(enoughPairs-a.pairs, 0)
 	var misfit, unevenness, lastGap time.Duration
 	laterOld, laterNext := t.pair(a, 0)
 	for i := 1; i < min(a.pairs, depth); i++ {

@@ -20,6 +20,8 @@ type handOver struct {
 	began timer.Time
 	// aligned is when the tally was corrected, or that was given up.
 	aligned timer.Time
+	// tried is when correctEarly last looked.
+	tried timer.Time
 	// reported is when Arrived was last queued.
 	reported timer.Time
 
@@ -156,8 +158,9 @@ func (f *Forwarder) sawNewSide(h *handOver, p *packet) {
 	switch {
 	case h.began == 0:
 		h.first, h.began = p.report(mfib.Arrived), f.now
-		shared := slices.ContainsFunc(h.oifs[newSide], func(oif int) bool { return slices.Contains(h.oifs[oldSide], oif) })
-		if h.iif[oldSide] == 0 || !shared {
+		// An interface that only the old side serves counts too: the router behind it
+		// may be in a hand-over of its own, and need what is still on the old path.
+		if h.iif[oldSide] == 0 || len(h.oifs[oldSide]) == 0 {
 			f.reportArrived(h) // waiting would save no packet
 		} else {
 			f.schedule(&h.timer, f.now.Add(h.settleTime()))
@@ -198,12 +201,18 @@ func (f *Forwarder) tendHandOver(e *entry) {
 func (h *handOver) caughtUp(now timer.Time) bool {
 	if h.aligned == 0 {
 		waited := now.Sub(h.began)
-		if h.repeated != 0 && h.began.Sub(h.repeated) <= h.skew && waited < 2*h.skew {
+		repeats := h.repeated != 0 && h.began.Sub(h.repeated) <= h.skew
+		if repeats && waited < 2*h.skew {
 			// Equal packets can be paired in many ways. By then every plausible way
 			// has enough pairs to be judged.
+			h.correctEarly(now)
 			return false
 		}
 		a, ok := h.align(now)
+		if (!ok || a.doubtful) && repeats && h.live[oldSide] > 0 && h.live[newSide] > 0 && waited < 6*h.skew {
+			// A router upstream disturbs the order and the gaps in its own hand-over.
+			return false
+		}
 		// Until the lag has passed, an alignment with less of it may yet show.
 		if sure := ok && a.steady && waited >= a.lag.Abs(); !sure && waited <= h.skew {
 			return false
@@ -214,4 +223,17 @@ func (h *handOver) caughtUp(now timer.Time) bool {
 		h.aligned = now
 	}
 	return !h.inArrears() || now.Sub(h.aligned) > h.skew
+}
+
+// correctEarly settles the accounts as soon as the packets leave no doubt. Until
+// then equal ones leave at the old path's pace, which misleads a router downstream
+// in its own hand-over.
+func (h *handOver) correctEarly(now timer.Time) {
+	if now.Sub(max(h.began, h.tried)) < h.settleTime() {
+		return
+	}
+	h.tried = now
+	if a, ok := h.align(now); ok && a.steady && (a.inRhythm && a.pairs >= enoughPairs || h.anchored(&a)) {
+		h.correct(a)
+	}
 }

@@ -51,7 +51,7 @@ func TestWhenArrivedComes(t *testing.T) {
 func TestArrivedComesAtOnceIfWaitingSavesNothing(t *testing.T) {
 	for _, e := range []mfib.Entry{
 		{Flow: flow4, OIFs: []int{shared}, NextIIF: newIIF, NextOIFs: []int{shared}},
-		{Flow: flow4, IIF: oldIIF, OIFs: []int{oldOnly}, NextIIF: newIIF, NextOIFs: []int{nextOnly}},
+		{Flow: flow4, IIF: oldIIF, NextIIF: newIIF, NextOIFs: []int{nextOnly}},
 	} {
 		r := newRig(t, flow4, Limits{})
 		r.write(e)
