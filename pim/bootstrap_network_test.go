@@ -116,8 +116,8 @@ func TestBSRDomainRecovers(t *testing.T) {
 		// A second is for messages to travel.
 		waitFor := func(seconds float64) { n.wait(seconds + 1) }
 		// A Join that overtakes the Bootstrap names an RP that the next router does not
-		// know yet, and is dropped (RFC 7761 §4.5.1). The periodic Join mends that.
-		waitForJoins := func() { n.wait(60) }
+		// know yet, and is dropped (RFC 7761 §4.5.1). It is repeated a second later.
+		waitForJoins := func() { n.wait(3) }
 
 		waitFor(override + period + minInterval)
 		n.requireAgreement(n.Routers(), first, doomed, westRP, eastRP)
@@ -324,7 +324,7 @@ func TestNewRPMovesOnlyItsGroups(t *testing.T) {
 			g := n.Group(i)
 			require.NoError(n, last.PIM().Join(members, g))
 			if old := n.hashed(g, rps[:2]...); n.hashed(g, rps...) != old {
-				want[g] = []string{"join RP3", "prune " + n.Name(old)}
+				want[g] = []string{"join RP3", "join RP3", "prune " + n.Name(old)}
 			}
 		}
 		require.True(n, len(want) > 0 && len(want) < 200)

@@ -15,7 +15,8 @@ type meter struct {
 	packets  uint64
 	lastUsed timer.Time
 	// stale says that the counters may hold packets from another interface.
-	stale bool
+	stale  bool
+	strays strays
 
 	// The rate, and the reading from which the next one is measured.
 	bitsPerSecond uint64
@@ -77,6 +78,7 @@ func (t *TIB) poll() {
 		}
 		if ok {
 			t.absorb(e, &activity[i])
+			t.unmask(e, &activity[i])
 		}
 		if x := e.extra; x != nil {
 			x.pollAt = 0
@@ -135,6 +137,11 @@ func (t *TIB) absorb(e *entry, a *mfib.Activity) {
 	}
 	if !stale && iif != 0 {
 		t.dataArrived(e, iif, at)
+		// Beyond §4.2.2, which would wait for ever: if there were a second forwarder, an
+		// earlier packet would have brought on its Assert.
+		if v = t.look(e); a.Packets != 1 && v.starved() {
+			t.setSPTbit(e, v.toS.ifc)
+		}
 		return
 	}
 	t.sawData(e, at)

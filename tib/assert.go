@@ -78,8 +78,20 @@ func (t *TIB) receiveAssert(e *entry, ifc *iface, theirs fsm.AssertMetric, sourc
 	}
 	if do.Has(fsm.SetSPTbitIfUpstream) && v.toS.ifc == ifc && e.upstream == fsm.Joined {
 		t.setSPTbit(e, ifc)
+		// The packet that caused the Assert came in here too. In a hand-over the plane
+		// has yet to report it, and now never will.
+		if e.hasData() && v.startsKeepalive() {
+			t.restartKeepalive(e, t.now)
+		}
 	}
 	t.applyAssert(e, l, state, do, source)
+	switch {
+	case before != fsm.AssertLoser || e.kind() != SG:
+	case state == fsm.AssertNoInfo && e.extra != nil:
+		e.extra.assertCanceled = t.now
+	case do.Has(fsm.StoreWinner) && l.sustains:
+		t.sustain(e, l)
+	}
 	t.touch(e)
 	return before == fsm.AssertNoInfo && state == fsm.AssertNoInfo
 }
@@ -182,7 +194,7 @@ func (t *TIB) applyAssert(e *entry, l *link, state fsm.Assert, do fsm.Actions, s
 		l.needRare().assertTimer = t.now.Add(t.settings.AssertTime - t.settings.AssertOverrideInterval)
 	}
 	if do.Has(fsm.DeleteAssertInfo) {
-		l.assertTimer, l.winner = 0, nil
+		l.assertTimer, l.winner, l.sustains = 0, nil, false
 		t.emit(AssertEnded, e, l.ifc.Index, netip.Addr{})
 	}
 }

@@ -29,6 +29,7 @@ func (t *TIB) Report(r mfib.Report) (Tunnel, bool) {
 	case mfib.Arrived:
 		e.digest = 0 // Notify is spent
 	case mfib.WrongInterface:
+		x.strays.reported(r.IfIndex)
 		t.catchUp(e)
 	}
 	if h := t.resolve(e); !e.hasData() && ifc != nil && h.ifc != ifc && mayOriginate(e, h, ifc) {
@@ -122,8 +123,8 @@ func (t *TIB) switchToSPT(e *entry, atRP, wanted bool) SPTChoice {
 // forwarding is the rules of §4.2 worked out ahead, for the next packet.
 type forwarding struct {
 	mfib.Entry
-	// sptSide says that IIF is RPF_interface(S), and measure that the SPT policy
-	// waits for the flow's rate.
+	// sptSide says that IIF is RPF_interface(S), and measure that the switch to
+	// the SPT waits for the plane's counters.
 	sptSide, measure bool
 }
 
@@ -157,6 +158,7 @@ func (t *TIB) forward(v *view, oifs []int) (f forwarding, _ []int) {
 			f.Notify = choice == SPTNow || fromS == fromRP && v.startsKeepalive()
 			f.measure = choice == SPTLater || v.toRP.atRP && t.switchToSPT(e, true, true) == SPTLater
 		}
+		f.measure = f.measure || fromS == fromRP && v.starved()
 		return f, oifs
 	}
 

@@ -27,27 +27,33 @@ func (t *TIB) ReceiveJoinPrune(ifIndex int, upstream netip.Addr, holdtime time.D
 	toMe, other := upstream == m.ifc.Addr, m.ifc.primary(upstream)
 	for i := range entries {
 		jp := &entries[i]
-		switch why := t.check(m.ifc, jp); {
+		switch why := t.check(m.ifc, jp, toMe); {
 		case why != "":
 			if toMe {
 				t.host.Refused(jp.Flow, why)
 			}
 		case toMe:
-			t.receive(m, jp, entries[i+1:])
+			t.receive(m, jp)
 		case other != nil:
 			t.see(m, jp, other)
 		}
 	}
 	for i, e := range t.pruneTmp {
 		t.pruneTmp[i] = nil
-		t.stepDownstreamRPT(e, e.link(m.ifc), fsm.EndOfMessage, 0)
+		l := e.link(m.ifc)
+		if t.stepDownstreamRPT(e, l, fsm.EndOfMessage, 0); l.rpt == fsm.RPTNoInfo {
+			t.joinEndsAssert(e, m.ifc) // the sender expects this source from us (§4.6.5, behavior 7)
+		}
+	}
+	if len(t.walked) > 0 {
+		clear(t.walked)
 	}
 	t.pruneTmp = t.pruneTmp[:0]
 	t.settleTouched()
 }
 
 // check returns why an entry of a message is to be skipped, if it is.
-func (t *TIB) check(ifc *iface, jp *JoinPrune) Refusal {
+func (t *TIB) check(ifc *iface, jp *JoinPrune, toMe bool) Refusal {
 	if jp.Kind == StarStarRP {
 		switch {
 		case !t.settings.StarStarRP:
@@ -60,19 +66,25 @@ func (t *TIB) check(ifc *iface, jp *JoinPrune) Refusal {
 	switch {
 	case jp.Kind > StarStarRP, !t.isGroup(jp.Group), jp.Kind != StarG && !t.isSource(jp.Source):
 		return RefusedAddress
-	case !jp.Prune && !ifc.carries(addrOf(jp.Group)):
+	case jp.makesState() && !ifc.carries(addrOf(jp.Group)):
 		return RefusedBoundary
 	case jp.Kind == SG:
 		return ""
 	}
 	switch {
 	case t.host.SSM(jp.Group): // §4.8.1
+		if !toMe && jp.Prune {
+			return "" // an old router takes it for (S,G) too, so it needs overriding (§4.5.5)
+		}
 		return RefusedSSM
 	case jp.Kind == StarG && !jp.Prune && jp.Source != t.host.RP(jp.Group): // §4.5.1
 		return RefusedWrongRP
 	}
 	return ""
 }
+
+// makesState is true for a Prune(S,G,rpt), and for a Join of any other kind.
+func (jp *JoinPrune) makesState() bool { return jp.Prune == (jp.Kind == SGRPT) }
 
 // key returns the group and source of the entry that jp is about.
 func (jp *JoinPrune) key() (group, source addr) {
@@ -85,17 +97,15 @@ func (jp *JoinPrune) key() (group, source addr) {
 	return group, source
 }
 
-// receive takes an entry that is addressed to this router. rest are those after
-// it in the message.
-func (t *TIB) receive(m message, jp *JoinPrune, rest []JoinPrune) {
+// receive takes an entry that is addressed to this router.
+func (t *TIB) receive(m message, jp *JoinPrune) {
 	event := fsm.ReceiveJoin
 	if jp.Prune {
 		event = fsm.ReceivePrune
 	}
-	// (S,G,rpt) state is made by Prunes, and all other by Joins.
 	var e *entry
 	var l *link
-	if jp.Prune != (jp.Kind == SGRPT) {
+	if !jp.makesState() {
 		e = t.get(jp.key())
 		l = e.link(m.ifc)
 	} else if e = t.need(jp.key()); e != nil {
@@ -109,36 +119,63 @@ func (t *TIB) receive(m message, jp *JoinPrune, rest []JoinPrune) {
 		t.stepDownstream(e, l, event, m.holdtime)
 		if !jp.Prune {
 			t.joinEndsAssert(e, m.ifc)
-			t.eachChild(e, func(c *entry) { t.inheritJoin(c, m.ifc, rest) })
+			if jp.Kind != SG {
+				t.walkOnce(e, func(c *entry) { t.inheritJoin(c, m.ifc) })
+			}
 		}
 	}
+}
+
+// walkOnce is eachChild, unless the present message has had that already. A message
+// that repeats one entry must not cost its length times the size of the table.
+func (t *TIB) walkOnce(e *entry, f func(*entry)) {
+	if t.firstWalk(e.group, e.source()) {
+		t.eachChild(e, f)
+	}
+}
+
+// firstWalk notes a walk over the heirs of a key, and reports whether it is the
+// message's first. The usual group has none, and is spared the note.
+func (t *TIB) firstWalk(group, source addr) bool {
+	if group != (addr{}) && !t.hasSources(group) {
+		return false
+	}
+	key := [2]addr{group, source}
+	if t.walked[key] {
+		return false
+	}
+	if t.walked == nil {
+		t.walked = make(map[[2]addr]bool)
+	}
+	t.walked[key] = true
+	return true
 }
 
 // inheritJoin passes a Join(*,G) to one of the group's sources, or a
 // Join(*,*,RP) to one of the RP's groups.
-func (t *TIB) inheritJoin(e *entry, ifc *iface, rest []JoinPrune) {
-	l := e.link(ifc)
-	if l == nil {
-		return
-	}
-	if l.rpt != fsm.RPTNoInfo {
+func (t *TIB) inheritJoin(e *entry, ifc *iface) {
+	switch l := e.link(ifc); {
+	case l == nil:
+	case e.kind() == StarG:
+		t.joinEndsAssert(e, ifc)
+	case l.rpt != fsm.RPTNoInfo || l.assert == fsm.AssertLoser:
 		t.stepDownstreamRPT(e, l, fsm.ReceiveJoinStarG, 0)
 		t.pruneTmp = append(t.pruneTmp, e)
 	}
-	// The sender expects this traffic from us (§4.6.5, behavior 7).
-	if l.assert == fsm.AssertLoser && (e.kind() == StarG || !prunesRPT(rest, e)) {
-		t.joinEndsAssert(e, ifc)
-	}
 }
 
-func prunesRPT(entries []JoinPrune, e *entry) bool {
-	want := JoinPrune{Flow: e.flow(), Kind: SGRPT, Prune: true}
-	for i := 0; i < len(entries) && entries[i].Group == want.Group; i++ {
-		if entries[i] == want {
-			return true
+// dropSharedJoins ends e's downstream state on a shared tree that is no more. The
+// messages that would end it are now refused.
+func (t *TIB) dropSharedJoins(e *entry) {
+	for i := range e.links {
+		l := &e.links[i]
+		if e.kind() == SG {
+			t.stepDownstreamRPT(e, l, fsm.ReceiveJoin, 0)
+		} else {
+			l.expiryTimer = 0
+			t.stepDownstream(e, l, fsm.ExpiryTimerExpires, 0)
 		}
 	}
-	return false
 }
 
 // prunePendingTime is how long other routers get to override a Prune.
@@ -147,6 +184,17 @@ func (i *iface) prunePendingTime() time.Duration {
 		return 0
 	}
 	return i.PropagationDelay + i.OverrideInterval
+}
+
+// rptPrunePendingTime lets even a lone neighbor take back a Prune(S,G,rpt) that has
+// crossed our Assert, as it will on losing. If we stopped at once, each router
+// would yield to the other, and both would start again with the next packet.
+func (t *TIB) rptPrunePendingTime(l *link) time.Duration {
+	wait := l.ifc.PropagationDelay + l.ifc.OverrideInterval
+	if l.assert == fsm.AssertWinner && t.now < l.assertSent.Add(wait) {
+		return wait
+	}
+	return l.ifc.prunePendingTime()
 }
 
 // restartExpiry never shortens a running timer. The entry's own timer needs no
@@ -209,7 +257,7 @@ func (t *TIB) stepDownstreamRPT(e *entry, l *link, event fsm.Event, holdtime tim
 		l.rptPrunePendingTimer = 0
 	}
 	if do.Has(fsm.StartPrunePendingTimer) {
-		if wait := l.ifc.prunePendingTime(); wait > 0 {
+		if wait := t.rptPrunePendingTime(l); wait > 0 {
 			l.rptPrunePendingTimer = t.now.Add(wait)
 		} else {
 			t.stepDownstreamRPT(e, l, fsm.PrunePendingTimerExpires, 0)

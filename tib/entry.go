@@ -81,12 +81,15 @@ type extra struct {
 	keepaliveTimer    timer.Time
 	overrideTimer     timer.Time
 	registerStopTimer timer.Time
+	// assertCanceled is when a router that beat this one last gave up.
+	assertCanceled timer.Time
 
 	register   fsm.Register
 	registerTo addr
 	// At the RP: PMBR(S,G), and whether the DR has been told to stop.
-	pmbr    addr
-	stopped bool
+	pmbr      addr
+	pmbrHeard timer.Time
+	stopped   bool
 	// active says that SourceActive has been emitted.
 	active bool
 	// origin is where a source is that the MRIB places on no interface.
@@ -217,12 +220,16 @@ func (t *TIB) count(k Kind) *int {
 // remap asks the host about e's group.
 func (t *TIB) remap(e *entry) {
 	if e.kind() == StarStarRP {
+		if !t.settings.StarStarRP {
+			t.dropSharedJoins(e)
+		}
 		return
 	}
 	isSSM := t.host.SSM(e.group.netip())
 	if isSSM != e.is(ssm) {
 		e.set(ssm, isSSM)
 		e.set(sptBit, false)
+		t.dropSharedJoins(e)
 	}
 	if e.kind() == SG {
 		// The way to (*,*,RP(G)) is through (*,G).
@@ -288,6 +295,10 @@ func (t *TIB) remove(e *entry) {
 	t.eachChild(e, func(c *entry) {
 		if c.kind() == SG {
 			t.setRPT(c, fsm.RPTNotJoined)
+			if c.extra != nil && c.extra.overrideTimer != 0 {
+				c.extra.overrideTimer = 0
+				t.enqueue(c)
+			}
 		}
 		c.parent = nil
 	})

@@ -31,6 +31,8 @@ type rare struct {
 	winner       *neighbor
 	winnerMetric fsm.AssertMetric
 	wasUpstream  bool
+	// sustains says that the loser keeps the winner forwarding (sustain.go).
+	sustains bool
 }
 
 func (l *link) needRare() *rare {

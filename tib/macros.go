@@ -210,6 +210,15 @@ func (v *view) completesSPT() bool {
 			assertWinner(v.sg, v.toS.ifc) != nil)
 }
 
+// starved reports whether interfaces wait for the SPTbit, and it for an Assert.
+// None comes if only one router forwards onto the RPF interface.
+func (v *view) starved() bool {
+	return !v.sg.is(sptBit) && v.toS.ifc != nil && v.rpfSG() != nil && !v.completesSPT() &&
+		v.nonNull(func(v *view, i *row) bool {
+			return i.ifc != v.toS.ifc && v.immediateOlistSG(i) && !v.inheritedOlistRPT(i)
+		})
+}
+
 // §4.4.1: registering.
 
 // firstHop is CouldRegister(S,G) without its Keepalive Timer. No other router

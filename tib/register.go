@@ -101,11 +101,12 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 	}
 	x := e.needExtra()
 	if r.Border && t.settings.StarStarRP { // RFC 4601 §4.4.2
-		if x.pmbr == (addr{}) {
-			x.pmbr = addrOf(r.From)
-		} else if x.pmbr != addrOf(r.From) {
+		// The Keepalive Timer would end a silent PMBR's turn, but runs only on the SPT.
+		silent := x.keepaliveTimer == 0 && t.now.Sub(x.pmbrHeard) > t.settings.RPKeepalivePeriod
+		if x.pmbr != (addr{}) && x.pmbr != addrOf(r.From) && !silent {
 			return true, false
 		}
+		x.pmbr, x.pmbrHeard = addrOf(r.From), t.now
 	}
 	t.catchUp(e)
 	t.sawData(e, t.now)
@@ -113,9 +114,14 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 
 	v := t.look(e)
 	wanted := v.nonNull((*view).inheritedOlist)
-	desired := e.is(sptBit) || t.switchToSPT(e, true, wanted) == SPTNow
+	// Any one router of an Anycast-RP set can stop the Registers for all, and leave
+	// the others no way but the source's tree, whatever their policy.
+	cutOff := r.Null && t.host.RegisterTo(r.Group).IsValid()
+	desired := e.is(sptBit) || cutOff || t.switchToSPT(e, true, wanted) == SPTNow
 	stop = e.is(sptBit) || desired && !wanted
-	if desired {
+	// A first hop's timer follows the source alone. Two that are also Anycast-RPs
+	// would otherwise keep each other probing for ever.
+	if desired && !v.firstHop() {
 		period := t.settings.KeepalivePeriod
 		if stop {
 			period = max(period, t.settings.RPKeepalivePeriod) // erratum 5342

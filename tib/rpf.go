@@ -136,7 +136,11 @@ func (t *TIB) resolve(e *entry) (best hop) {
 			best = h
 			break
 		}
-		score := p.mixInto(e.root.addr.mixInto(e.group.mixInto(0))) >> 1
+		group := e.group
+		if t.settings.StarStarRP && e.kind() == StarG {
+			group = addr{} // a group's packets come down the (*,*,RP) tree
+		}
+		score := p.mixInto(e.root.addr.mixInto(group.mixInto(0))) >> 1
 		if h.nbr != nil || h.connected {
 			score |= 1 << 63
 		}

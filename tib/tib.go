@@ -107,6 +107,7 @@ type TIB struct {
 	noLink     link
 	compound   []JoinPrune
 	pruneTmp   []*entry
+	walked     map[[2]addr]bool
 	scanned    []*entry
 	activity   []mfib.Activity
 }

@@ -7,6 +7,10 @@ import (
 	"github.com/pimsm/pimsm/fsm"
 )
 
+// newRPRepeat is how soon the first Join(*,G) to a new RP is sent again. It can
+// overtake the Bootstrap that brings the news, and is then dropped (§4.5.1).
+const newRPRepeat = time.Second
+
 // deriveUpstream feeds JoinDesired and RPF' to the machine of §4.5.4 or §4.5.5.
 func (t *TIB) deriveUpstream(v *view, e *entry) {
 	var desired bool
@@ -42,9 +46,13 @@ func (t *TIB) deriveUpstream(v *view, e *entry) {
 	default:
 		event = fsm.RPFChangesNotByAssert
 	}
+	newRP := e.is(rpChanged) && event == fsm.RPFChangesNotByAssert
 	e.set(byAssert, winner != nil)
 	e.set(rpChanged, false)
 	t.stepUpstream(e, event, rpf, 0)
+	if newRP && rpf != nil {
+		e.joinTimer = min(e.joinTimer, t.now.Add(newRPRepeat))
+	}
 
 	// An SSM flow has no other tree to be on, so it needs no packet to tell (§4.8.2).
 	if e.kind() == SG && e.is(ssm) {
@@ -170,7 +178,7 @@ func (t *TIB) see(m message, jp *JoinPrune, to *neighbor) {
 		t.seeUpstream(e, event, to, m.holdtime)
 	case StarG:
 		t.seeUpstream(e, event, to, m.holdtime)
-		if jp.Prune {
+		if jp.Prune && t.firstWalk(group, source) {
 			t.eachSource(group, func(c *entry) bool {
 				t.seeUpstream(c, fsm.SeePruneStarG, to, 0)
 				return true
@@ -180,6 +188,7 @@ func (t *TIB) see(m message, jp *JoinPrune, to *neighbor) {
 		t.seeUpstream(e, event, to, m.holdtime)
 		if jp.Prune {
 			t.seeRPT(e, group, source, fsm.SeePruneSG, to)
+			t.seePruneToWinner(e, to)
 		}
 	case SGRPT:
 		if jp.Prune {

@@ -1,0 +1,66 @@
+package tib
+
+import (
+	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/mfib"
+)
+
+// strays follows a flow's packets on wrong interfaces from one poll to the next.
+//
+// Linux throttles its reports of them for each entry, not for each interface. If
+// every packet comes in on two wrong interfaces, a slow flow is only ever reported
+// on the earlier. The later may be the one that ends a hand-over or calls for an
+// Assert, and only the counters show that there is one.
+type strays struct {
+	// The counters at the last poll. They may wrap.
+	accepted, dropped uint32
+	// reportedOn is the interface of the reports since then, or several.
+	reportedOn int32
+}
+
+const several = -1
+
+func (s *strays) reported(ifIndex int) {
+	if i := int32(ifIndex); s.reportedOn == 0 || s.reportedOn == i {
+		s.reportedOn = i
+	} else {
+		s.reportedOn = several
+	}
+}
+
+// unmask acts as if the packets that the reports cannot account for had come in
+// wherever they would matter. A wrong guess costs an Assert that nobody answers, or
+// leaves the shared tree before the first packet on the source's.
+func (t *TIB) unmask(e *entry, a *mfib.Activity) {
+	if e.extra == nil {
+		return
+	}
+	last := e.extra.strays
+	now := strays{accepted: uint32(a.Packets), dropped: uint32(a.WrongInterface)}
+	e.extra.strays = now
+	accepted, dropped := int32(now.accepted-last.accepted), int32(now.dropped-last.dropped)
+	if last.reportedOn <= 0 || accepted < 0 || dropped < 2 || dropped-accepted <= accepted/2 {
+		return
+	}
+	if v := t.look(e); !e.is(sptSide) && !e.is(sptBit) && v.completesSPT() {
+		t.dataArrived(e, v.toS.index(), t.now)
+		return
+	}
+	if accepted == 0 {
+		return // nothing of ours can be a duplicate
+	}
+	// An Assert adds links, which ends the view.
+	var suspects []int
+	v := t.look(e)
+	for n := range v.rows {
+		i := &v.rows[n]
+		quiet := e.is(sptBit) && v.inheritedOlist(i) && i.ifc != v.toS.ifc && i.sg.assert == fsm.AssertNoInfo ||
+			!e.is(sptBit) && v.inheritedOlistRPT(i) && i.ifc != v.toRP.ifc && i.ifc != v.toS.ifc
+		if quiet && len(i.ifc.neighbors) > 0 {
+			suspects = append(suspects, i.ifc.Index)
+		}
+	}
+	for _, ifIndex := range suspects {
+		t.dataArrived(e, ifIndex, t.now)
+	}
+}
