@@ -18,6 +18,10 @@ type macros struct {
 	// An entry that the router does not have is zero, which is NoInfo throughout.
 	sg, g, rp tib.State
 	toS, toRP way
+	// anycast says that RP(G) has other routers to pass Registers to (RFC 4610).
+	anycast bool
+	// prunesSome says that some source of the group is in Pruned(S,G,rpt).
+	prunesSome bool
 }
 
 // way is what the MRIB says of an address.
@@ -180,15 +184,17 @@ func (m *macros) keepalive() bool { return !m.sg.KeepaliveTimer.IsZero() }
 
 func (m *macros) couldRegister() bool {
 	return m.iAmDR(m.toS.ifIndex) && m.keepalive() && m.toS.connected &&
-		m.sg.RP.IsValid() && m.toRP.ifIndex != mfib.RegisterTunnel
+		m.sg.RP.IsValid() && (m.toRP.ifIndex != mfib.RegisterTunnel || m.anycast)
 }
 
 // §4.5
 
 func (m *macros) joinDesiredRP() bool { return len(m.joins(&m.rp)) > 0 }
 
+// joinDesiredG has a last term from the text of RFC 4601 §4.5.10, not its macro.
 func (m *macros) joinDesiredG() bool {
-	return len(m.immediateOlistG()) > 0 || m.joinDesiredRP() && on(&m.g, m.toRP.ifIndex).Assert != fsm.AssertNoInfo
+	return len(m.immediateOlistG()) > 0 ||
+		m.joinDesiredRP() && (on(&m.g, m.toRP.ifIndex).Assert != fsm.AssertNoInfo || m.prunesSome)
 }
 
 func (m *macros) joinDesiredSG() bool {

@@ -20,11 +20,12 @@ type snapshot struct {
 	ifaces    []pim.InterfaceState
 	neighbors []pim.Neighbor
 	entries   []tib.State
+	anycastRP netip.Addr
 }
 
-func takeSnapshot(r *pimtest.Router) *snapshot {
+func (w *world) snapshot(r *pimtest.Router) *snapshot {
 	p := r.PIM()
-	s := &snapshot{Router: r, ifaces: p.Interfaces(), neighbors: p.Neighbors()}
+	s := &snapshot{Router: r, ifaces: p.Interfaces(), neighbors: p.Neighbors(), anycastRP: w.anycastRP}
 	for e := range p.Entries(pim.EntryFilter{}) {
 		s.entries = append(s.entries, e.State)
 	}
@@ -38,6 +39,11 @@ func (s *snapshot) entry(f mfib.Flow) tib.State {
 		}
 	}
 	return tib.State{}
+}
+
+// isExternal relies on there being no other passive interfaces.
+func (s *snapshot) isExternal(ifIndex int) bool {
+	return slices.ContainsFunc(s.ifaces, func(i pim.InterfaceState) bool { return i.Index == ifIndex && i.Passive })
 }
 
 // nbr is NBR(I, A), or zero.
@@ -54,19 +60,27 @@ func (s *snapshot) nbr(ifIndex int, a netip.Addr) netip.Addr {
 // is always at least one, though it may lead nowhere.
 func (s *snapshot) ways(a netip.Addr, isRP bool) []way {
 	route, ok := s.Route(a)
-	if ok && isRP && route.Local {
+	own := slices.ContainsFunc(s.Interfaces(), func(i *pimtest.Interface) bool { return i.Up() && i.Addr() == a })
+	if isRP && (own || ok && route.Local) {
 		return []way{{ifIndex: mfib.RegisterTunnel}}
 	}
 	var all, withNeighbor []way
 	for _, p := range route.Paths {
-		if !slices.ContainsFunc(s.ifaces, func(i pim.InterfaceState) bool { return i.Index == p.IfIndex }) {
+		at := slices.IndexFunc(s.ifaces, func(i pim.InterfaceState) bool { return i.Index == p.IfIndex })
+		if at < 0 {
 			continue
 		}
 		w := way{p.IfIndex, s.nbr(p.IfIndex, p.NextHop), route.Connected, route.Preference, route.Metric}
 		if isRP && route.Connected {
 			w.neighbor = s.nbr(p.IfIndex, a)
 		}
-		if all = append(all, w); w.neighbor.IsValid() {
+		if i := s.ifaces[at]; !isRP && (route.Connected || s.isExternal(i.Index)) {
+			w.connected, w.neighbor = true, netip.Addr{} // RFC 4601 §A.1
+		} else if i.PointToPoint && i.Neighbors == 1 {
+			// The route can mean no other, whatever address it has for it.
+			w.neighbor = s.neighbors[slices.IndexFunc(s.neighbors, func(n pim.Neighbor) bool { return n.IfIndex == i.Index })].Addr
+		}
+		if all = append(all, w); w.neighbor.IsValid() || w.connected {
 			withNeighbor = append(withNeighbor, w)
 		}
 	}
@@ -99,9 +113,17 @@ func (s *snapshot) readings(f mfib.Flow) []macros {
 	if f.Group.IsValid() {
 		mapping, _ := s.PIM().RP(f.Group)
 		rp, m.g = mapping.RP, s.entry(mfib.Flow{Group: f.Group})
+		m.anycast = rp == s.anycastRP
+		m.prunesSome = slices.ContainsFunc(s.entries, func(e tib.State) bool {
+			return e.Kind == tib.SG && e.Group == f.Group && e.UpstreamRPT == fsm.Pruned
+		})
 		if f.Source.IsValid() {
 			m.sg = s.entry(f)
 			toS = chosen(s.ways(f.Source, false), &m.sg)
+			// Any outside interface will do for a source that is not inside (RFC 4601 §A.1).
+			if w, at := &toS[0], m.sg.RPF.IfIndex; s.isExternal(at) && (w.ifIndex == 0 || s.isExternal(w.ifIndex)) {
+				w.ifIndex, w.connected = at, true
+			}
 		}
 	}
 	if rp.IsValid() {
@@ -211,6 +233,9 @@ func (m *macros) auditSG(f *findings) {
 		case e.Forwarding.NextIIF:
 			got = e.Forwarding.NextOIFs
 		}
+		if len(got) == 0 && iif != m.toS.ifIndex && m.skipsSharedTree() {
+			continue
+		}
 		// A packet that changes state may go by the state before it, if it is reported.
 		want, changes := m.receive(iif)
 		reported := iif != e.Forwarding.IIF || e.Forwarding.Notify
@@ -220,10 +245,19 @@ func (m *macros) auditSG(f *findings) {
 	}
 }
 
+// skipsSharedTree reports whether the shared tree may be shut ahead of the packet
+// that sets the SPT bit, because it cannot bring that packet first: the source is
+// on a link of this router's, or this is the RP, which sees each Register before
+// the plane does.
+func (m *macros) skipsSharedTree() bool {
+	return m.toS.connected || m.toRP.ifIndex == mfib.RegisterTunnel && m.updateSPTbit(m.toS.ifIndex)
+}
+
 // timers checks that each state that a timer ends has that timer running.
+// Timers fire on whole milliseconds.
 func (f *findings) timers(e *tib.State, now time.Time) {
 	running := func(name string, at time.Time, want bool) {
-		if want && at.Before(now) {
+		if want && at.Before(now.Add(-time.Millisecond)) {
 			f.addf("the %s is not running", name)
 		}
 	}

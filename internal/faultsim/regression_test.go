@@ -1,0 +1,181 @@
+package faultsim
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pimsm/pimsm/mfib"
+	"github.com/pimsm/pimsm/pim"
+	"github.com/pimsm/pimsm/pim/pimtest"
+)
+
+// The first three are holes in RFC 7761, which the router closes by a step of its own.
+
+// A is on the LAN's shared tree, and loses the Assert to F, which forwards there
+// only because the RP has joined through it.
+func TestAssertWinnerThatOnlyTheRPHasJoined(t *testing.T) {
+	for name, links := range map[string][]string{
+		"member on the LAN":    {"S-F", "F RP A H", "RP-A"},
+		"member behind router": {"S-F", "F RP A B", "RP-A", "B-H"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inBothFamilies(t, func(n *rig) {
+				n.policy[""] = spt(never, atOnce)
+				n.build(links...)
+				rp := n.routers["RP"].Addr()
+				n.SetRP(rp)
+				n.route("A", rp, "RP-A", "RP")
+				if n.routers["B"] != nil {
+					n.route("B", rp, links[1], "A")
+				}
+				n.start("H")
+				n.requireInvariants()
+			})
+		})
+	}
+}
+
+// B's Prune(S,G,rpt) crosses the Assert that its first packet brings on.
+func TestPruneCrossesAssert(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.build("S-RP", "RP-A", "A B H", "A-B")
+		n.SetRP(n.routers["RP"].Addr())
+		n.route("B", n.routers["RP"].Addr(), "A B H", "A")
+		n.route("B", n.flow().Source, "A-B", "A")
+		n.start("H")
+		n.requireInvariants()
+	})
+}
+
+// B waits for an Assert between F and the RP, but the RP receives on that LAN itself.
+func TestSPTbitWaitsForAnAssertThatNeverComes(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.build("S-F", "F RP B", "B-H1", "B-H2")
+		n.SetRP(n.routers["RP"].Addr())
+		n.named["H2"].Join(n.g, n.flow().Source)
+		n.start("H1")
+		n.Run(45 * time.Second)
+		require.LessOrEqual(n.t, n.named["H2"].Received(n.senders[0].stream).Lost, 2)
+		n.requireInvariants()
+	})
+}
+
+// Each packet reaches B on a LAN that is nothing to it, just before it comes down
+// the shortest-path tree.
+func TestThrottledReportsHideTheNewPath(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.plane = pimtest.KernelPlane
+		n.build("S-F", "F-RP", "RP-B", "F-B", "B F H1", "B-H2")
+		n.links["F-B"].SetDelay(5 * time.Millisecond)
+		n.links["B F H1"].SetCost(10)
+		n.SetRP(n.routers["RP"].Addr())
+		n.start("H1", "H2")
+		n.requireInvariants()
+	})
+}
+
+// The same, when what is hidden is that A and B both forward onto a LAN.
+func TestThrottledReportsHideADuplicate(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.plane, n.g = pimtest.KernelPlane, n.SSMGroup(1)
+		n.build("S-F", "F-A", "F-B", "A B F H1", "A B C D", "C-H2", "D-H3")
+		n.links["A B F H1"].SetCost(10)
+		n.route("C", n.flow().Source, "A B C D", "A")
+		n.route("D", n.flow().Source, "A B C D", "B")
+		for _, name := range []string{"H1", "H2", "H3"} {
+			n.named[name].Join(n.g, n.flow().Source)
+		}
+		n.start()
+		n.requireInvariants()
+	})
+}
+
+func TestGroupsFollowTheStarStarRPTreeOverEqualCosts(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.policy[""] = pim.Policy{StarStarRP: true}
+		n.build("S-RP", "RP-A", "RP-B", "A-C", "B-C", "C H")
+		n.external("C H", true)
+		n.SetRP(n.routers["RP"].Addr())
+		for i := range uint16(8) {
+			n.addSender(n.named["S"], n.Group(i), 10*time.Second).start()
+		}
+		n.requireInvariants()
+	})
+}
+
+// A has no receivers, and stops the Registers that B would have stayed on.
+func TestAnycastRPThatAnotherCutsOff(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.policy["B"] = spt(never, never)
+		n.build("S-F", "F-A", "A-B", "B-H")
+		n.anycast("A", "B")
+		n.start("H")
+		n.requireInvariants()
+	})
+}
+
+func TestAnycastRPsThatAreBothFirstHops(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.policy[""] = pim.Policy{StarStarRP: true}
+		n.build("A-B", "A B S")
+		n.links["A B S"].SetCost(100)
+		n.external("A B S", false)
+		n.anycast("A", "B")
+		n.start()
+		n.requireInvariants()
+	})
+}
+
+// The RP keeps the flow alive by the stray packets that it sees on the LAN.
+func TestBorderRouterRegistersFromANewAddress(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.policy[""] = pim.Policy{StarStarRP: true, SPT: spt(never, never).SPT}
+		n.build("S B", "RP B H1", "RP-H2")
+		n.external("S B", false)
+		n.SetRP(n.routers["RP"].Addr())
+		n.staysOnTunnel = func(mfib.Flow) bool { return true }
+		n.start("H1", "H2")
+		n.Run(time.Minute)
+		n.routers["B"].On(n.links["RP B H1"]).Renumber()
+		n.requireInvariants()
+	})
+}
+
+// A's SPT bit is set by F's Assert, while its plane still holds back the report of
+// the packet that starts the Keepalive Timer.
+func TestAssertEndsAHandOver(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.policy[""] = spt(never, atOnce)
+		n.build("S-F", "F A H", "A-RP")
+		n.SetRP(n.routers["RP"].Addr())
+		n.start("H")
+		n.requireInvariants()
+	})
+}
+
+// The RP joins the source through the last hop, so that it forwards nothing on its
+// new path. The last hop still needs the packets that are in the tunnel.
+func TestRPWaitsForTheTunnelWhenItsReceiversAreUpstream(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.build("S-F", "F-A", "A-RP", "F-RP", "A-H")
+		n.links["F-RP"].SetDelay(50 * time.Millisecond)
+		n.SetRP(n.routers["RP"].Addr())
+		n.route("RP", n.flow().Source, "A-RP", "A")
+		n.links["F-A"].SetCost(2)
+		n.route("A", n.flow().Source, "F-A", "F")
+		n.named["H"].Join(n.g)
+		n.Run(20 * time.Second)
+		s := n.named["S"].Stream(pimtest.Traffic{Group: n.g, Count: 400, Interval: 5 * time.Millisecond})
+		n.Run(5 * time.Second)
+		require.Equal(n.t, pimtest.Tally{Sent: 400, Received: 400}, n.named["H"].Received(s))
+	})
+}
+
+// In these, one router's hand-over feeds another's, and packets repeat.
+func TestHandOversInARow(t *testing.T) {
+	for _, seed := range []uint64{114, 196, 322, 691, 697, 928} {
+		require.Empty(t, HandOver(seed, false).Problems, "seed %d", seed)
+	}
+}
