@@ -171,6 +171,15 @@ func TestFilesAsEditorsSaveThem(t *testing.T) {
 	}
 }
 
+func TestALegacyCodePageInAValueIsNamed(t *testing.T) {
+	_, err := parse("f", []byte("routing.vrf = 'gr\xfcn'"), Flags{})
+	assert.ErrorContains(t, err, "is not UTF-8; save the file as UTF-8")
+}
+
+func TestDeepNestingTakesLittleMemory(t *testing.T) {
+	assert.Less(t, len(indexLines([]byte(strings.Repeat("a.", 10_000)+"a = 1"))), maxPlace)
+}
+
 func TestSizeLimit(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "f")
 	require.NoError(t, os.WriteFile(file, []byte(strings.Repeat("#", MaxSize)), 0o600))

@@ -54,7 +54,12 @@ func indexLines(text []byte) map[string]int {
 	return x.lines
 }
 
+// maxPlace is far beyond any real key. It keeps a deeply nested document from taking
+// memory by the square of its depth.
+const maxPlace = 200
+
 func (x *lineIndex) note(place string, n *unstable.Node) string {
+	place = place[:min(len(place), maxPlace)]
 	if x.lines[place] == 0 && n.Raw.Length > 0 {
 		before, _ := slices.BinarySearch(x.newlines, int(n.Raw.Offset))
 		x.lines[place] = before + 1

@@ -75,6 +75,7 @@ func nameOf(place string) string {
 
 // line returns the line of a place, or else of the nearest that holds it.
 func (d *document) line(place string) int {
+	place = place[:min(len(place), maxPlace)]
 	for place != "" && d.lines[place] == 0 {
 		place = place[:strings.LastIndexAny(place, ".[")]
 	}

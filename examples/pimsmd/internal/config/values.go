@@ -122,6 +122,9 @@ func fromText[T any](example string, parse func(string) (T, error)) parser[T] {
 		if !ok {
 			return zero, fmt.Errorf("%s will not do; write a string in quotes, such as %s", describe(v), example)
 		}
+		if strings.ContainsRune(text, unicode.ReplacementChar) {
+			return zero, fmt.Errorf("%q is not UTF-8; save the file as UTF-8", text)
+		}
 		return parse(strings.TrimSpace(text))
 	}
 }
@@ -288,7 +291,7 @@ const maxLinkName = 15
 
 func parseLinkName(name string) (string, error) {
 	odd := func(r rune) bool {
-		return strings.ContainsRune("/:, ", r) || r == unicode.ReplacementChar || !unicode.IsPrint(r)
+		return strings.ContainsRune("/:, ", r) || !unicode.IsPrint(r)
 	}
 	if name == "" || len(name) > maxLinkName && !isPattern(name) || strings.ContainsFunc(name, odd) {
 		return "", fmt.Errorf("%q cannot be an interface's name; ip link lists them", name)

@@ -67,6 +67,9 @@ func Play(ctx context.Context, dir string, out io.Writer) error {
 	if err := os.Chdir(dir); err != nil {
 		return err
 	}
+	if files, _ := os.ReadDir("."); len(files) > 0 {
+		return fmt.Errorf("%s is not empty; run pimsmd demo without flags", dir)
+	}
 	ctx, stop := context.WithCancel(ctx)
 	p := &play{ctx: ctx, out: out}
 	err := steps(p.build, p.startRouters, p.stream)
