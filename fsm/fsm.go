@@ -66,7 +66,7 @@ const (
 )
 
 // Actions is a set of things to do.
-type Actions uint32
+type Actions uint64
 
 // The actions. Messages and timers are those of the machine's own kind of entry.
 const (

@@ -66,6 +66,9 @@ func (s DownstreamRPT) String() string {
 	return name(s, "NoInfo", "Prune", "Prune-Pending", "PruneTmp", "Prune-Pending-Tmp")
 }
 
+// MarshalText returns the same, for JSON.
+func (s DownstreamRPT) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
+
 // UpstreamRPT is the state of the machine for triggered (S,G,rpt) messages
 // (§4.5.7).
 type UpstreamRPT uint8
@@ -113,3 +116,6 @@ func (s UpstreamRPT) Next(e Event) (UpstreamRPT, Actions) {
 
 // String returns the RFC's name for the state.
 func (s UpstreamRPT) String() string { return name(s, "RPTNotJoined", "Pruned", "NotPruned") }
+
+// MarshalText returns the same, for JSON.
+func (s UpstreamRPT) MarshalText() ([]byte, error) { return []byte(s.String()), nil }

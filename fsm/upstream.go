@@ -57,3 +57,6 @@ func (s Upstream) NextSG(e Event) (Upstream, Actions) {
 
 // String returns the RFC's name for the state.
 func (s Upstream) String() string { return name(s, "NotJoined", "Joined") }
+
+// MarshalText returns the same, for JSON.
+func (s Upstream) MarshalText() ([]byte, error) { return []byte(s.String()), nil }

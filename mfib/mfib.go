@@ -8,12 +8,18 @@
 // reported again.
 //
 // Interfaces are named by the host's own positive indexes.
+//
+// Like any router, a plane decrements the TTL, and fragments an IPv4 packet that
+// is over an outgoing MTU unless DF is set; it drops other such packets. It neither
+// forwards nor reports IGMP, MLD, or packets with a link-local source or group.
+//
+// The contract grows by optional interfaces alone. A plane that implements none
+// will get only the entries described here.
 package mfib
 
 import (
 	"context"
 	"net/netip"
-	"strconv"
 	"time"
 )
 
@@ -39,8 +45,8 @@ type ForwardingPlane interface {
 	RemoveInterface(index int) error
 
 	// Write applies updates in order, and sets Err in each one that failed. The
-	// router shows the failure and tries again. Deleting an absent entry
-	// succeeds.
+	// router shows the failure and tries again, so a full table is just another
+	// error. Deleting an absent entry succeeds.
 	Write(updates []Update)
 
 	// ReadActivity fills in each element for the flow that it names, and leaves
@@ -72,18 +78,6 @@ type Interface struct {
 // Flow names the packets that one source sends to one group.
 type Flow struct {
 	Source, Group netip.Addr
-}
-
-// String returns the RFC's notation, "(S,G)", with "*" for a zero address.
-func (f Flow) String() string {
-	return "(" + orWildcard(f.Source) + "," + orWildcard(f.Group) + ")"
-}
-
-func orWildcard(a netip.Addr) string {
-	if !a.IsValid() {
-		return "*"
-	}
-	return a.String()
 }
 
 // Entry says how one flow is forwarded. There are no (*,G) entries, as they
@@ -175,18 +169,3 @@ const (
 	// Entry.Notify or Entry.NextIIF.
 	Arrived
 )
-
-// String returns the kind's name in lower case.
-func (k ReportKind) String() string {
-	switch k {
-	case NoEntry:
-		return "no entry"
-	case WrongInterface:
-		return "wrong interface"
-	case Register:
-		return "register"
-	case Arrived:
-		return "arrived"
-	}
-	return "report kind " + strconv.Itoa(int(k))
-}

@@ -47,7 +47,7 @@ func (r *Router) SetMappings(mappings []bsr.Mapping) error {
 func (r *Router) RP(group netip.Addr) (bsr.Mapping, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.policy.isSSM(group) {
+	if r.policy.IsSSM(group) {
 		return bsr.Mapping{}, false
 	}
 	m, ok := r.rps.Lookup(group)

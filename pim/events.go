@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -20,12 +21,31 @@ type Event struct {
 	// source.
 	Flow    mfib.Flow
 	IfIndex int
-	// Addr is the other router concerned.
+	// Addr is the neighbor, DR, BSR, RP or Assert winner that the kind speaks of.
+	// Downstream events have none: that state is the interface's.
 	Addr netip.Addr
 	// Zone is the admin-scope zone concerned.
 	Zone netip.Prefix
 	// Reason says, for people, why a neighbor is down or the plane failed.
 	Reason string
+}
+
+// String returns one line for people, without the time.
+func (e Event) String() string {
+	s := string(e.Kind)
+	if e.Flow != (mfib.Flow{}) {
+		s += " " + e.Flow.String()
+	}
+	if e.Addr.IsValid() {
+		s += " " + e.Addr.String()
+	}
+	if e.IfIndex != 0 {
+		s += " on " + strconv.Itoa(e.IfIndex)
+	}
+	if e.Reason != "" {
+		s += ": " + e.Reason
+	}
+	return s
 }
 
 // EventKind says what an [Event] is. Later versions may add kinds.

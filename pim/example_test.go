@@ -117,13 +117,13 @@ func ExampleTransport() {
 			fmt.Println(e.Addr, "is up")
 			stopB()
 		case pim.EventNeighborDown:
-			fmt.Println(e.Addr, e.Reason)
+			fmt.Println(e)
 			return
 		}
 	}
 	// Output:
 	// 10.0.0.2 is up
-	// 10.0.0.2 said goodbye
+	// neighbor_down 10.0.0.2 on 1: said goodbye
 }
 
 // loopClock runs the router's timer on the host's event loop.
@@ -147,7 +147,7 @@ func ExampleRouter_HandlePackets() {
 	})
 	must(err)
 	defer router.Close()
-	routes.OnChange(router.RoutesChanged)
+	routes.OnRoutes(router.RoutesChanged)
 	must(router.SetInterface(link(1, "10.0.1.1/24"), pim.InterfaceConfig{}))
 	must(router.SetInterface(link(2, "10.0.2.1/24"), pim.InterfaceConfig{}))
 

@@ -179,6 +179,9 @@ func (q *inquiry) downstream() {
 	case firstHop && !q.r.isLocal(q.rp):
 		q.conclude(VerdictNoData, "The source is on %s, and would be registered with the RP %v. No packet of it has been seen.",
 			from.link.Name, q.rp)
+	case !q.ssm && !q.sg.LastData.IsZero() && q.toSource.IfIndex == 0 && q.sg.WrongIIF != 0:
+		q.conclude(VerdictNoRoute, "Packets arrive on %s, but there is no route to the source through a PIM interface. "+
+			"They are registered only if the MRIB says that it is connected.", q.name(q.sg.WrongIIF))
 	case q.ssm:
 		q.conclude(VerdictNoMember, "No member or router has asked for %v. The group is source-specific, so a member must name the source.", q.Flow)
 	default:
@@ -262,7 +265,7 @@ func (q *inquiry) way(what string, to netip.Addr, rpf tib.RPF) {
 	case rpf.Neighbor.IsValid():
 		q.say("The tree of %s %v is joined through %v on %s.", what, to, rpf.Neighbor, name)
 	case len(route.Paths) == 0:
-		q.conclude(VerdictNoRoute, "There is no route to %s %v.", what, to)
+		q.conclude(VerdictNoRoute, "There is no route to %s %v, nor does the MRIB say that it is this router.", what, to)
 	case rpf.IfIndex != 0:
 		hop := to
 		for _, p := range route.Paths {
@@ -275,6 +278,8 @@ func (q *inquiry) way(what string, to netip.Addr, rpf tib.RPF) {
 		index := route.Paths[0].IfIndex
 		if ifc := q.r.ifaces[index]; ifc.bounds(q.Flow.Group) {
 			q.conclude(VerdictFiltered, "The route to %s %v leads out of %s, which the group may not cross.", what, to, ifc.link.Name)
+		} else if ifc != nil {
+			q.conclude(VerdictNoRoute, "The route to %s %v leads out of %s, which has no address for PIM to speak from.", what, to, ifc.link.Name)
 		} else {
 			q.conclude(VerdictNoRoute, "The route to %s %v leads out of %s, where PIM does not run.", what, to, q.name(index))
 		}

@@ -36,6 +36,10 @@ func TestExplain(t *testing.T) {
 			c.flow.Group = c.SSMGroup(1)
 			c.join()
 		}, pim.VerdictNoMember, "source-specific"},
+		{"no connected route to the source", first, func(c *chain) {
+			c.first.SetRoute(only(c.flow.Source), pim.Route{})
+			c.send()
+		}, pim.VerdictNoRoute, "no route to the source"},
 		{"no data", last, (*chain).join, pim.VerdictNoData, "joined through"},
 		{"no data at the RP", rp, (*chain).join, pim.VerdictNoData, "This router is the RP"},
 		{"no data at the first hop", first, func(*chain) {}, pim.VerdictNoData, "would be registered"},
@@ -91,7 +95,7 @@ func TestExplain(t *testing.T) {
 			flowing(c)
 		}, pim.VerdictFiltered, "Register filter"},
 		{"member filter", last, func(c *chain) {
-			c.set(c.last.Querier().SetPolicy(querier.Policy{AllowMember: func(int, netip.Addr, netip.Addr) bool { return false }}))
+			c.set(c.last.Querier().SetPolicy(querier.Policy{AllowMember: func(int, mfib.Flow) bool { return false }}))
 			c.join()
 		}, pim.VerdictFiltered, "member filter"},
 		{"entry limit", rp, func(c *chain) {

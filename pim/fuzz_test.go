@@ -226,7 +226,7 @@ func runScript(t *testing.T, script []byte) {
 		StaticRPs: []pim.StaticRP{{Addr: z.unicast()}}, Policy: pim.Policy{StarStarRP: z.flip()},
 	})
 	require.NoError(t, err)
-	z.routes.OnChange(z.router.RoutesChanged)
+	z.routes.OnRoutes(z.router.RoutesChanged)
 	for link := 1; link <= fuzzLinks; link++ {
 		z.setInterface(link, pim.InterfaceConfig{})
 		for _, host := range []int{1, 3} {

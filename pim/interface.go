@@ -124,6 +124,9 @@ func (r *Router) SetInterface(link Link, c InterfaceConfig) error {
 			ifc = r.newInterface(link.Index)
 		}
 		r.configure(ifc, link, c)
+		if !ifc.addr.IsValid() && r.routableAddr(ifc).IsValid() {
+			r.warn("the interface is idle until it has a link-local address", r.ifaceAttr(link.Index))
+		}
 		return nil
 	})
 }
@@ -251,9 +254,14 @@ func (r *Router) silence(ifc *iface, why string) {
 
 // RemoveInterface says goodbye on a link, if it still can, and forgets the link
 // with its neighbors and members. The interface is gone even after an error from
-// the plane or the transport.
+// the plane or the transport. An unknown index is no error.
 func (r *Router) RemoveInterface(index int) error {
-	return r.updateInterface(index, r.removeInterface)
+	return r.update(func() error {
+		if ifc := r.ifaces[index]; ifc != nil {
+			return r.removeInterface(ifc)
+		}
+		return nil
+	})
 }
 
 func (r *Router) updateInterface(index int, f func(*iface) error) error {

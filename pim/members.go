@@ -30,6 +30,12 @@ func (r *Router) Join(ifIndex int, group netip.Addr, sources ...netip.Addr) erro
 			return fmt.Errorf("pim: %v is not a routable %v source", s, r.family)
 		}
 	}
+	r.mu.Lock()
+	ssm := r.policy.IsSSM(group)
+	r.mu.Unlock()
+	if ssm && len(sources) == 0 {
+		return fmt.Errorf("pim: %v is source-specific, so a member needs a source", group)
+	}
 	return r.SetMembership(Membership{
 		IfIndex: ifIndex, Group: group, Exclude: len(sources) == 0, Sources: sources, Origin: staticOrigin,
 	})

@@ -19,7 +19,8 @@ import (
 // ranges may hold both families, so that two routers can share one policy.
 type Policy struct {
 	// SSMRanges are the groups that have no shared tree (§4.8). Nil means
-	// 232.0.0.0/8 and ff3x::/32; an empty list means none.
+	// 232.0.0.0/8 and ff3x::/32; an empty list means none. Give the querier the
+	// same ones.
 	SSMRanges []netip.Prefix
 
 	// SPT says when flows leave the shared tree. The rule with the longest range
@@ -150,7 +151,8 @@ func inRanges(ranges []netip.Prefix, a netip.Addr) bool {
 	return slices.ContainsFunc(ranges, func(p netip.Prefix) bool { return p.Contains(a) })
 }
 
-func (p *Policy) isSSM(group netip.Addr) bool {
+// IsSSM reports whether a group is in one of the policy's SSM ranges.
+func (p *Policy) IsSSM(group netip.Addr) bool {
 	if p.SSMRanges == nil {
 		return inet.IsSSM(group)
 	}

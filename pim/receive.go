@@ -42,7 +42,9 @@ func (r *Router) HandleReports(reports []mfib.Report) {
 	for i := range reports {
 		report := &reports[i]
 		r.counters.reports++
-		if r.ifaces[report.IfIndex] == nil && report.IfIndex != mfib.RegisterTunnel {
+		if report.Kind < mfib.NoEntry || report.Kind > mfib.Arrived {
+			r.drop(DropUnsupported, report.IfIndex, report.Source)
+		} else if r.ifaces[report.IfIndex] == nil && report.IfIndex != mfib.RegisterTunnel {
 			r.drop(DropNoInterface, report.IfIndex, report.Source)
 		} else if tunnel, ok := r.tib.Report(*report); ok {
 			r.encapsulate(report.Packet, tunnel)

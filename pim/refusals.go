@@ -25,10 +25,10 @@ type refusal struct {
 // refusalMemory outlasts the periods at which Joins and reports are repeated.
 const refusalMemory = 5 * time.Minute
 
-// The reasons given to MembershipRefused, which are not counted here.
+// The reasons for [Router.MembershipRefused]. Whoever refuses counts them.
 const (
-	memberFiltered DropReason = "member_filter"
-	memberLimit    DropReason = "member_limit"
+	DropMemberFilter DropReason = "member_filter"
+	DropMemberLimit  DropReason = "member_limit"
 )
 
 // refuse is drop for a request that names a flow.
@@ -39,18 +39,13 @@ func (r *Router) refuse(why DropReason, ifIndex int, f mfib.Flow) {
 	}
 }
 
-// MembershipRefused notes that IGMP or MLD has turned away a member, because of a
-// limit or else a filter, so that [Router.Explain] can say so. The flow has no
-// source if the member wanted all.
-func (r *Router) MembershipRefused(ifIndex int, f mfib.Flow, atLimit bool) {
+// MembershipRefused notes that IGMP or MLD has turned away a member, so that
+// [Router.Explain] can say so. The flow has no source if the member wanted all.
+func (r *Router) MembershipRefused(ifIndex int, f mfib.Flow, why DropReason) {
 	if !r.enter() {
 		return
 	}
 	defer r.leave()
-	why := memberFiltered
-	if atLimit {
-		why = memberLimit
-	}
 	r.refusals.note(refusal{f, why, ifIndex, r.now})
 }
 
@@ -77,7 +72,7 @@ func (rs *refusals) find(f mfib.Flow, now timer.Time) (refusal, bool) {
 
 func (r refusal) verdict() Verdict {
 	switch r.why {
-	case DropEntryLimit, DropFlowLimit, memberLimit:
+	case DropEntryLimit, DropFlowLimit, DropMemberLimit:
 		return VerdictLimit
 	case DropWrongRP:
 		return VerdictNoRP
@@ -92,9 +87,9 @@ func (r refusal) describe(q *inquiry) string {
 		what = fmt.Sprintf("the limit of %d entries was reached", q.r.limits.Entries)
 	case DropFlowLimit:
 		what = fmt.Sprintf("the limit of %d flows was reached", q.r.limits.Flows)
-	case memberLimit:
+	case DropMemberLimit:
 		what = "the limit on members was reached"
-	case memberFiltered:
+	case DropMemberFilter:
 		what = "the member filter does not allow it"
 	case DropJoinFilter:
 		what = "the Join filter does not allow it"
@@ -102,8 +97,10 @@ func (r refusal) describe(q *inquiry) string {
 		what = "the Register filter does not allow it"
 	case DropWrongRP:
 		what = "a Join named an RP that this router does not have for the group"
-	default:
+	case DropBoundary:
 		what = "the group may not cross the interface"
+	default:
+		what = string(r.why)
 	}
 	where := ""
 	if r.ifIndex != 0 {

@@ -148,6 +148,7 @@ func (r *Router) receiveRegister(p *Packet, m *wire.Register) DropReason {
 	flow := mfib.Flow{Source: m.Source, Group: m.Group}
 	switch {
 	case !r.isLocal(p.Dst):
+		r.warn("a Register is for an address that is on no interface, and that the MRIB does not call local", addrAttr("to", p.Dst))
 		return DropWrongDestination
 	case !r.isRoutable(p.Src) || !r.isRoutable(m.Source) || !r.isGroup(m.Group):
 		return DropBadAddress

@@ -2,6 +2,7 @@ package pim_test
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"net/netip"
 	"slices"
@@ -59,7 +60,7 @@ func (h *fakeHost) start(t *testing.T, c pim.Config) *pim.Router {
 	r, err := pim.New(c)
 	require.NoError(t, err)
 	t.Cleanup(func() { r.Close() })
-	h.routes.OnChange(r.RoutesChanged)
+	h.routes.OnRoutes(r.RoutesChanged)
 	require.NoError(t, h.routes.Set(netip.MustParsePrefix("0.0.0.0/0"), pim.Route{Paths: []pim.Path{{IfIndex: 1, NextHop: upstreamRouter}}}))
 	require.NoError(t, r.SetInterface(upstreamLink, pim.InterfaceConfig{}))
 	require.NoError(t, r.SetInterface(downstreamLink, pim.InterfaceConfig{}))
@@ -206,9 +207,10 @@ func TestMethodsRejectBadInput(t *testing.T) {
 		"need Policy.StarStarRP":   r.SetInterface(upstreamLink, pim.InterfaceConfig{External: true}),
 		"Boundary":                 r.SetInterface(upstreamLink, pim.InterfaceConfig{Boundary: []netip.Prefix{{}}}),
 		"(30s), on up":             r.SetInterface(upstreamLink, pim.InterfaceConfig{Timers: pim.LinkTimers{HelloHoldtime: time.Second}}),
-		"no such interface: 7":     r.RemoveInterface(7),
+		"no such interface: 7":     r.RemoveNeighbor(7, upstreamRouter),
 		"no such interface: 8":     r.Join(8, aFlow.Group),
 		"routable IPv4 group":      r.Join(2, aFlow.Source),
+		"needs a source":           r.Join(2, netip.MustParseAddr("232.1.1.1")),
 		"routable IPv4 source":     r.Join(2, aFlow.Group, aFlow.Group),
 		"not an IPv4 address":      r.SetMembership(pim.Membership{IfIndex: 2, Group: aFlow.Group, Sources: []netip.Addr{v6}}),
 		"not the RP":               r.AnnounceSource(aFlow),
@@ -220,6 +222,9 @@ func TestMethodsRejectBadInput(t *testing.T) {
 	} {
 		assert.ErrorContains(t, err, want)
 	}
+	require.NoError(t, r.RemoveInterface(7))
+	r.HandleReports([]mfib.Report{{Kind: 99, Flow: aFlow, IfIndex: 1}})
+	require.EqualValues(t, 1, r.Counters().Drops[pim.DropUnsupported])
 	require.Equal(t, before, r.Interfaces())
 	require.Zero(t, r.Counters().Tables)
 
@@ -412,6 +417,22 @@ func TestEntriesWalksInOrderWhileTheTableChanges(t *testing.T) {
 	require.Equal(t, mfib.Flow{Group: aFlow.Group.Next()}, found[1].Flow)
 }
 
+func TestSnapshotsReadWell(t *testing.T) {
+	h := newFakeHost()
+	r := h.start(t, h.config())
+	require.NoError(t, r.Join(2, aFlow.Group, aFlow.Source))
+	e, _ := r.Entry(aFlow)
+	require.Equal(t, "(192.0.2.1,239.1.1.1) Joined through 10.0.1.2 on 1, forwarded from 1 to [2]", e.String())
+	text, err := json.Marshal(struct {
+		pim.Entry
+		pim.Counters
+	}{e, r.Counters()})
+	require.NoError(t, err)
+	for _, want := range []string{`"Kind":"(S,G)"`, `"Upstream":"Joined"`, `"Local":"Include"`, `"Join/Prune":1`} {
+		require.Contains(t, string(text), want)
+	}
+}
+
 func TestOriginsAreMerged(t *testing.T) {
 	h := newFakeHost()
 	r := h.start(t, h.config())
@@ -420,7 +441,7 @@ func TestOriginsAreMerged(t *testing.T) {
 		require.NoError(t, r.SetMembership(pim.Membership{IfIndex: 2, Group: aFlow.Group, Origin: origin, Exclude: exclude, Sources: sources}))
 		for e := range r.Entries(pim.EntryFilter{}) {
 			for _, l := range e.Links {
-				local = append(local, e.String()+" "+l.Local.String())
+				local = append(local, e.Flow.String()+" "+l.Local.String())
 			}
 		}
 		return local

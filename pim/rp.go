@@ -53,7 +53,7 @@ func (r *Router) remap(affected []netip.Prefix) {
 
 // group returns RP(G), or says that G needs none.
 func (r *Router) group(g netip.Addr) (rp netip.Addr, ssm bool) {
-	if r.policy.isSSM(g) {
+	if r.policy.IsSSM(g) {
 		return netip.Addr{}, true
 	}
 	return r.rps.RP(g), false

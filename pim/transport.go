@@ -18,7 +18,8 @@ type Packet struct {
 	// TTL is the TTL or hop limit. Zero means the system's default in an outgoing
 	// packet, and not known in an incoming one.
 	TTL uint8
-	// Payload is the message, from its own header on, checksum included.
+	// Payload is the message, from its own header on, checksum included: PIM for a
+	// router, and IGMP or MLD for a querier.
 	Payload []byte
 }
 

@@ -39,7 +39,7 @@ func (h treeHost) Route(a netip.Addr) tib.Route {
 	}
 }
 
-func (h treeHost) SSM(g netip.Addr) bool { return h.r.policy.isSSM(g) }
+func (h treeHost) SSM(g netip.Addr) bool { return h.r.policy.IsSSM(g) }
 
 func (h treeHost) RP(g netip.Addr) netip.Addr { return h.r.rps.RP(g) }
 

@@ -55,6 +55,9 @@ func (k Kind) String() string {
 	return [...]string{"(S,G)", "(S,G,rpt)", "(*,G)", "(*,*,RP)"}[k]
 }
 
+// MarshalText returns the same, for JSON.
+func (k Kind) MarshalText() ([]byte, error) { return []byte(k.String()), nil }
+
 // JoinPrune is one source entry of a Join/Prune message.
 type JoinPrune struct {
 	// Flow has the RP as its source for StarG and StarStarRP, as on the wire, and

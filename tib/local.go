@@ -27,6 +27,9 @@ func (l Local) String() string {
 	return [...]string{"NoInfo", "Include", "Exclude"}[l]
 }
 
+// MarshalText returns the same, for JSON.
+func (l Local) MarshalText() ([]byte, error) { return []byte(l.String()), nil }
+
 // LocalChange is a new local membership state.
 type LocalChange struct {
 	// Flow has no source for (*,G). With no group, and an RP as its source, it is

@@ -1,6 +1,7 @@
 package tib
 
 import (
+	"fmt"
 	"net/netip"
 	"time"
 
@@ -51,6 +52,18 @@ type State struct {
 	LastData time.Time
 	TTL      uint8
 	WrongIIF int
+}
+
+// String returns the flow and its way upstream, in one line for people.
+func (s State) String() string {
+	text := fmt.Sprintf("%v %v", s.Flow, s.Upstream)
+	if s.RPF.Neighbor.IsValid() {
+		text += fmt.Sprintf(" through %v on %d", s.RPF.Neighbor, s.RPF.IfIndex)
+	}
+	if f := s.Forwarding; f != nil {
+		text += fmt.Sprintf(", forwarded from %d to %v", f.IIF, f.OIFs)
+	}
+	return text
 }
 
 // RPF is the way to a source or an RP.

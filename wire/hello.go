@@ -51,6 +51,7 @@ type Hello struct {
 	// one option.
 	Addresses []netip.Addr
 	// Unknown are the other options, in order. They are encoded last, unchecked.
+	// An option leaves this list if a later version gives it a field.
 	Unknown []HelloOption
 }
 

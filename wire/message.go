@@ -76,8 +76,12 @@ func (t Type) String() string {
 	return fmt.Sprintf("type %d", uint8(t))
 }
 
+// MarshalText returns the same, for JSON.
+func (t Type) MarshalText() ([]byte, error) { return []byte(t.String()), nil }
+
 // Message is a *Hello, *Register, *RegisterStop, *JoinPrune, *Assert,
-// *Bootstrap or *CandidateRPAdv. Later versions may add to these.
+// *Bootstrap or *CandidateRPAdv. Later versions may add to these, also for a
+// packed form of an existing Type; today those are ErrUnsupported.
 type Message interface {
 	Type() Type
 	// String returns one line for people to read, in the RFC's notation.

@@ -52,8 +52,8 @@ func (m *bgpMRIB) Lookup(addr netip.Addr) (pim.Route, bool) {
 // follow mirrors the server's best paths until ctx ends. changed is told of each
 // change on a goroutine of GoBGP's, which [pim.Router.RoutesChanged] allows.
 func (m *bgpMRIB) follow(ctx context.Context, s *server.BgpServer, changed func(...netip.Prefix)) error {
-	m.multicast.OnChange(changed)
-	m.unicast.OnChange(changed)
+	m.multicast.OnRoutes(changed)
+	m.unicast.OnRoutes(changed)
 	return s.WatchEvent(ctx, server.WatchEventMessageCallbacks{
 		// Each path here is its prefix's new best, although none has Best set.
 		OnBestPath: func(paths []*apiutil.Path, _ time.Time) {

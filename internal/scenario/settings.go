@@ -213,7 +213,7 @@ func (r *run) setFilters(rt *router, st *statement) {
 		rt.policy.AllowJoin = func(_ int, a netip.Addr, f mfib.Flow) bool { return allow(a, f.Source, f.Group) }
 	})
 	filter("deny-member", func(allow func(...netip.Addr) bool) {
-		rt.members.AllowMember = func(_ int, group, source netip.Addr) bool { return allow(group, source) }
+		rt.members.AllowMember = func(_ int, f mfib.Flow) bool { return allow(f.Group, f.Source) }
 	})
 }
 

@@ -160,7 +160,7 @@ func (p *Plane) forgetMove(m *move) {
 // move as it would on a plain plane.
 func (p *Plane) giveUp(m *move) {
 	if err := p.writePlain(&m.entry); err != nil {
-		p.say(slog.LevelWarn, "cannot return a flow to the kernel", slog.String("flow", m.entry.String()), slog.Any("error", err))
+		p.say(slog.LevelWarn, "cannot return a flow to the kernel", slog.String("flow", m.entry.Flow.String()), slog.Any("error", err))
 		p.schedule(m, time.Second)
 	} else if m.entry.NextIIF != 0 && m.seen {
 		// The kernel may have spent its report for the next three seconds.

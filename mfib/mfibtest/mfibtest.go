@@ -3,7 +3,8 @@
 // The plane's author writes a [Harness], which stands for the links around the
 // plane, and calls [Run] from a test. The suite takes the router's part. It runs
 // in real time and waits for what it expects, so the plane may be asynchronous
-// and may throttle its reports.
+// and may throttle its reports. Clauses for later, optional abilities will run only
+// if Config asks for them.
 package mfibtest
 
 import (
@@ -63,31 +64,38 @@ func Run(t *testing.T, c Config) {
 		t.Fatal("mfibtest: Config needs New and a Family")
 	}
 	for _, clause := range clauses {
-		t.Run(clause.name, func(t *testing.T) { check(t, c, c.New(t), clause.check) })
+		t.Run(clause.name, func(t *testing.T) {
+			t.Cleanup(func() {
+				if t.Failed() {
+					t.Log("the rule:", clause.rule)
+				}
+			})
+			check(t, c, c.New(t), clause.check)
+		})
 	}
 }
 
 var clauses = [...]struct {
-	name  string
-	check func(*router)
+	name, rule string
+	check      func(*router)
 }{
-	{"Forward", forward},
-	{"Rewrite", rewrite},
-	{"Batch", batch},
-	{"Delete", deleteEntry},
-	{"AcceptNone", acceptNone},
-	{"TTL", expiredTTL},
-	{"MTU", smallMTU},
-	{"LinkLocal", linkLocal},
-	{"RemoveInterface", removeInterface},
-	{"Activity", activity},
-	{"NoEntry", noEntry},
-	{"NoEntryRepeats", noEntryRepeats},
-	{"WriteFromDeliver", writeFromDeliver},
-	{"WrongInterface", wrongInterface},
-	{"Notify", notify},
-	{"Register", register},
-	{"Inject", inject},
-	{"HandOverFromLink", func(r *router) { handOver(r, r.a) }},
-	{"HandOverFromTunnel", func(r *router) { handOver(r, mfib.RegisterTunnel) }},
+	{"Forward", "accepted packets leave on each of OIFs, with their TTL decremented", forward},
+	{"Rewrite", "writing an entry again replaces it", rewrite},
+	{"Batch", "a batch is applied in order, and its slices are not kept", batch},
+	{"Delete", "a deleted entry forwards nothing, and deleting an absent one succeeds", deleteEntry},
+	{"AcceptNone", "an entry whose IIF is zero accepts nothing", acceptNone},
+	{"TTL", "a packet with a TTL of 1 is not forwarded", expiredTTL},
+	{"MTU", "a packet over an outgoing MTU is fragmented if it is IPv4 without DF, and else dropped", smallMTU},
+	{"LinkLocal", "IGMP, MLD and link-local groups are neither forwarded nor reported", linkLocal},
+	{"RemoveInterface", "nothing is forwarded from or to a removed interface", removeInterface},
+	{"Activity", "ReadActivity shows the accepted packets, and those alone", activity},
+	{"NoEntry", "a packet without an entry is reported, and held if Config.Holds says so", noEntry},
+	{"NoEntryRepeats", "a flow that stays without an entry is reported again", noEntryRepeats},
+	{"WriteFromDeliver", "deliver may call the plane", writeFromDeliver},
+	{"WrongInterface", "a packet on another interface than IIF is dropped and reported", wrongInterface},
+	{"Notify", "Notify brings an Arrived report, if Config.Notifies says so", notify},
+	{"Register", "a packet for RegisterTunnel is reported whole, as it arrived", register},
+	{"Inject", "an injected packet is accepted only from RegisterTunnel, and causes no NoEntry or WrongInterface", inject},
+	{"HandOverFromLink", "a packet on NextIIF is reported, and with Config.HandsOver each packet leaves once", func(r *router) { handOver(r, r.a) }},
+	{"HandOverFromTunnel", "the same as for a link holds when the old path is the register tunnel", func(r *router) { handOver(r, mfib.RegisterTunnel) }},
 }

@@ -97,7 +97,7 @@ func TestWhatIsNeverForwarded(t *testing.T) {
 		r.write(mfib.Entry{Flow: flow, IIF: 1, OIFs: []int{2}})
 		r.in(1, tt.packet)
 		require.Equal(t, tt.why == DropMalformed, r.Inject(tt.packet) != nil, i)
-		require.Equal(t, Counters{Received: 3, Dropped: drops{tt.why: 3}}, r.Counters(), i)
+		require.Equal(t, Counters{Received: 3, Drops: drops{tt.why: 3}}, r.Counters(), i)
 	}
 }
 
@@ -140,7 +140,7 @@ func TestDropsAreCounted(t *testing.T) {
 		r.in(1, build(h, nil))
 		r.ports = sink{room: 1}
 		r.Receive(1, [][]byte{slices.Clone(p), slices.Clone(p), slices.Clone(p)})
-		require.Equal(t, Counters{Received: 9, Sent: 1, Dropped: drops{
+		require.Equal(t, Counters{Received: 9, Sent: 1, Drops: drops{
 			DropUnknownInterface: 5, DropNoEntry: 1, DropNoOutput: 1, DropWrongInterface: 1, DropTooBig: 1, DropTTL: 1, DropSendFailed: 2,
 		}}, r.Counters())
 	})
@@ -178,7 +178,7 @@ func TestExpiredPacketIsReportedButNotRegistered(t *testing.T) {
 		require.Equal(t, []mfib.Report{{Kind: mfib.NoEntry, Flow: flow, IfIndex: 1, TTL: 1}}, r.drain())
 		r.write(mfib.Entry{Flow: flow, IIF: 1, OIFs: []int{mfib.RegisterTunnel, 2}})
 		require.Empty(t, r.drain())
-		require.Equal(t, Counters{Received: 1, Dropped: drops{DropTTL: 1}}, r.Counters())
+		require.Equal(t, Counters{Received: 1, Drops: drops{DropTTL: 1}}, r.Counters())
 	})
 }
 
@@ -195,7 +195,7 @@ func TestHeldPacketsAreHandledByTheirEntry(t *testing.T) {
 		{Kind: mfib.Arrived, Flow: flow4, IfIndex: 1, TTL: 9},
 		{Kind: mfib.WrongInterface, Flow: flow4, IfIndex: 3, TTL: 9},
 	}, r.drain())
-	require.Equal(t, drops{DropHoldFull: 1, DropWrongInterface: 1, DropUnknownInterface: 1}, r.Counters().Dropped)
+	require.Equal(t, drops{DropHoldFull: 1, DropWrongInterface: 1, DropUnknownInterface: 1}, r.Counters().Drops)
 	require.Zero(t, r.heldBytes)
 	require.Zero(t, r.Deadline())
 }
@@ -206,7 +206,7 @@ func TestUnansweredFlowIsRepeatedAndThenDropped(t *testing.T) {
 	require.Len(t, r.wait(499*ms), 1)
 	require.Len(t, r.wait(ms), 1)
 	require.Len(t, r.wait(time.Hour), 2)
-	require.Equal(t, drops{DropNoEntry: 1}, r.Counters().Dropped)
+	require.Equal(t, drops{DropNoEntry: 1}, r.Counters().Drops)
 	require.Zero(t, r.heldBytes)
 
 	r.in(1, numbered(flow4, 2))
@@ -225,7 +225,7 @@ func TestHoldLimits(t *testing.T) {
 		r.write(mfib.Entry{Flow: nthFlow(n), IIF: 1, OIFs: []int{2}})
 	}
 	require.Equal(t, []int{0, 1}, r.numbers(2))
-	require.Equal(t, drops{DropHoldFull: 2}, r.Counters().Dropped)
+	require.Equal(t, drops{DropHoldFull: 2}, r.Counters().Drops)
 }
 
 func TestTenThousandNewFlowsAtOnce(t *testing.T) {
@@ -246,7 +246,7 @@ func TestTenThousandNewFlowsAtOnce(t *testing.T) {
 		}
 	})
 	require.Equal(t, flows, reports)
-	require.Equal(t, Counters{Received: flows, Sent: 1, Dropped: drops{DropNoOutput: flows - 1}}, r.Counters())
+	require.Equal(t, Counters{Received: flows, Sent: 1, Drops: drops{DropNoOutput: flows - 1}}, r.Counters())
 }
 
 func TestWrongInterfaceIsThrottledForEachEntryAndInterface(t *testing.T) {
@@ -287,7 +287,7 @@ func TestFloodStarvesNoOtherReport(t *testing.T) {
 	r.in(1, numbered(nthFlow(0), 0))
 	r.in(2, numbered(nthFlow(0), 0))
 	c := r.Counters()
-	require.Equal(t, drops{DropRegisterFull: 125, DropWrongInterface: 1}, c.Dropped)
+	require.Equal(t, drops{DropRegisterFull: 125, DropWrongInterface: 1}, c.Drops)
 	require.EqualValues(t, 1, c.ReportsLost)
 
 	var kinds []mfib.ReportKind

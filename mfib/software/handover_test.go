@@ -101,7 +101,7 @@ func TestSuppressionAfterTheRewriteIsBounded(t *testing.T) {
 	r.send(newIIF, 3)
 	require.Equal(t, []int{1, 2, 3, 1, 3}, r.numbers(shared))
 	require.Equal(t, []int{1, 1, 2, 3}, r.numbers(nextOnly))
-	require.Equal(t, drops{DropDuplicate: 2}, r.Counters().Dropped)
+	require.Equal(t, drops{DropDuplicate: 2}, r.Counters().Drops)
 }
 
 func TestAbandonedMoveDuplicatesNothing(t *testing.T) {

@@ -104,7 +104,8 @@ func Open(c Config) (*Watcher, error) {
 	return w, nil
 }
 
-// Run follows changes until ctx ends, and then returns nil. Call it once. The
+// Run follows changes until ctx ends, and then returns nil. Call it once, and
+// Close afterwards. The
 // functions given to OnLinks and OnRoutes run on its goroutine.
 func (w *Watcher) Run(ctx context.Context) error {
 	w.announceLinks()
@@ -134,8 +135,8 @@ func (w *Watcher) Lookup(addr netip.Addr) (pim.Route, bool) {
 // OnRoutes adds a function to be told of the prefixes whose answer has changed,
 // usually [pim.Router.RoutesChanged].
 func (w *Watcher) OnRoutes(f func(prefixes ...netip.Prefix)) {
-	w.local.OnChange(f)
-	w.routes.OnChange(f)
+	w.local.OnRoutes(f)
+	w.routes.OnRoutes(f)
 }
 
 // Links returns the links that are up and running, by index. Primary addresses

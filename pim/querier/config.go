@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
 )
@@ -53,10 +52,10 @@ type Sink interface {
 // that it can explain their absence.
 type RefusalSink interface {
 	Sink
-	// MembershipRefused is called as SetMembership is, for a request that a limit,
-	// or else Policy.AllowMember, has refused. The flow has no source if the request
-	// was for the whole group.
-	MembershipRefused(ifIndex int, flow mfib.Flow, atLimit bool)
+	// MembershipRefused is called as SetMembership is, for a request that was refused
+	// for [pim.DropMemberFilter] or [pim.DropMemberLimit]. The flow has no source if
+	// the request was for the whole group.
+	MembershipRefused(ifIndex int, flow mfib.Flow, why pim.DropReason)
 }
 
 var _ RefusalSink = (*pim.Router)(nil)
@@ -66,13 +65,13 @@ var _ RefusalSink = (*pim.Router)(nil)
 type Policy struct {
 	// SSMRanges are the groups that can be joined only by naming sources
 	// (RFC 4604 §3). Nil means 232.0.0.0/8 and ff3x::/32; an empty list means
-	// none. Both families may be listed.
+	// none. Both families may be listed. Give the router the same ones.
 	SSMRanges []netip.Prefix
 	// AllowMember reports whether hosts on an interface may ask for a source of
 	// a group. The zero source stands for a join in exclude mode, which asks for
 	// every source: refuse that too, to keep a source from a link. Nil allows
 	// all. It is called as [Sink.SetMembership] is.
-	AllowMember func(ifIndex int, group, source netip.Addr) bool
+	AllowMember func(ifIndex int, flow mfib.Flow) bool
 }
 
 // checked returns a valid policy that shares no memory with p.
@@ -87,14 +86,11 @@ func (p Policy) checked() (Policy, error) {
 }
 
 func (p *Policy) isSSM(group netip.Addr) bool {
-	if p.SSMRanges == nil {
-		return inet.IsSSM(group)
-	}
-	return slices.ContainsFunc(p.SSMRanges, func(r netip.Prefix) bool { return r.Contains(group) })
+	return (&pim.Policy{SSMRanges: p.SSMRanges}).IsSSM(group)
 }
 
 func (p *Policy) allows(ifIndex int, group, source netip.Addr) bool {
-	return p.AllowMember == nil || p.AllowMember(ifIndex, group, source)
+	return p.AllowMember == nil || p.AllowMember(ifIndex, mfib.Flow{Source: source, Group: group})
 }
 
 // InterfaceConfig is one interface's settings. A zero field means the default.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/querier"
 )
@@ -96,8 +97,8 @@ func play(t *testing.T, family pim.Family, script []byte) *rig {
 			})
 		case 14:
 			n := next()
-			require.NoError(t, r.SetPolicy(querier.Policy{AllowMember: func(_ int, _, s netip.Addr) bool {
-				return sourceNumber(s) != n%16
+			require.NoError(t, r.SetPolicy(querier.Policy{AllowMember: func(_ int, f mfib.Flow) bool {
+				return sourceNumber(f.Source) != n%16
 			}}))
 		case 15:
 			n := min(next()%64, len(script))

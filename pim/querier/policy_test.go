@@ -7,6 +7,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/querier"
 )
@@ -52,8 +53,8 @@ func TestSSMRanges(t *testing.T) {
 
 func TestAllowMember(t *testing.T) {
 	refuse := func(r *rig, refused netip.Addr) {
-		require.NoError(r, r.SetPolicy(querier.Policy{AllowMember: func(ifIndex int, group, source netip.Addr) bool {
-			return ifIndex != 1 || group != r.group || source != refused
+		require.NoError(r, r.SetPolicy(querier.Policy{AllowMember: func(ifIndex int, f mfib.Flow) bool {
+			return ifIndex != 1 || f.Group != r.group || f.Source != refused
 		}}))
 	}
 	t.Run("any source", func(t *testing.T) {

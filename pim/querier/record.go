@@ -7,6 +7,7 @@ import (
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/mfib"
+	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/wire/igmp"
 )
 
@@ -67,9 +68,11 @@ func (c *core) handleRecord(ifc *iface, from netip.Addr, v version, r igmp.Recor
 // refuse drops a request, and tells the sink if a filter or a limit was the cause.
 func (c *core) refuse(ifc *iface, reason DropReason, from netip.Addr, f mfib.Flow) {
 	c.drop(ifc, reason, from, f.Group)
-	atLimit := reason == DropGroupLimit || reason == DropSourceLimit
-	if sink, ok := c.sink.(RefusalSink); ok && (atLimit || reason == DropFiltered) {
-		sink.MembershipRefused(ifc.link.Index, f, atLimit)
+	switch sink, ok := c.sink.(RefusalSink); {
+	case ok && reason == DropFiltered:
+		sink.MembershipRefused(ifc.link.Index, f, pim.DropMemberFilter)
+	case ok && (reason == DropGroupLimit || reason == DropSourceLimit):
+		sink.MembershipRefused(ifc.link.Index, f, pim.DropMemberLimit)
 	}
 }
 

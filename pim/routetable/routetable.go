@@ -3,7 +3,7 @@
 //
 //	var routes routetable.Table
 //	router, err := pim.New(pim.Config{MRIB: &routes, ...})
-//	routes.OnChange(router.RoutesChanged)
+//	routes.OnRoutes(router.RoutesChanged)
 package routetable
 
 import (
@@ -28,11 +28,11 @@ type Table struct {
 	listeners []func(...netip.Prefix)
 }
 
-// OnChange adds a function to be told which prefixes were added, changed or
+// OnRoutes adds a function to be told which prefixes were added, changed or
 // deleted, usually [pim.Router.RoutesChanged]. It is called on the goroutine
 // that made the change, once Lookup shows it, with no lock held. It must not
 // change the slice.
-func (t *Table) OnChange(f func(prefixes ...netip.Prefix)) {
+func (t *Table) OnRoutes(f func(prefixes ...netip.Prefix)) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.listeners = append(t.listeners, f)

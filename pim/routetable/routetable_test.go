@@ -47,7 +47,7 @@ func TestLongestMatch(t *testing.T) {
 func TestOnlyRealChangesAreReported(t *testing.T) {
 	var table routetable.Table
 	var got []netip.Prefix
-	table.OnChange(func(p ...netip.Prefix) {
+	table.OnRoutes(func(p ...netip.Prefix) {
 		table.Lookup(p[0].Addr()) // no lock is held
 		got = append(got, p...)
 	})

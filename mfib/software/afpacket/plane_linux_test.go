@@ -122,7 +122,7 @@ func TestFilter(t *testing.T) {
 		frame(multicast, nil, c.flow.Group, "untagged")
 		to.expect("priority tag", "to the router's MAC", "untagged")
 		counters := c.plane.Counters()
-		require.EqualValues(t, 3, counters.Received-counters.Dropped[software.DropMembership], "%+v", counters)
+		require.EqualValues(t, 3, counters.Received-counters.Drops[software.DropMembership], "%+v", counters)
 	})
 }
 
@@ -205,7 +205,7 @@ func TestLinksGoDownAndVanish(t *testing.T) {
 		from, to := c.sender(c.source, "e0"), c.listener(c.receiver, "e0")
 		failed := func(n uint64) {
 			from.send("lost")
-			netnstest.Eventually(t, "the drop is counted", func() bool { return c.plane.Counters().Dropped[software.DropSendFailed] > n })
+			netnstest.Eventually(t, "the drop is counted", func() bool { return c.plane.Counters().Drops[software.DropSendFailed] > n })
 		}
 		c.router.Down("out")
 		failed(0)
@@ -217,7 +217,7 @@ func TestLinksGoDownAndVanish(t *testing.T) {
 
 		gone := mfib.Interface{Index: c.router.Index("out"), Name: "out"}
 		c.router.DeleteLink("out")
-		failed(c.plane.Counters().Dropped[software.DropSendFailed])
+		failed(c.plane.Counters().Drops[software.DropSendFailed])
 		c.router.Do(func() {
 			require.EqualError(t, c.plane.SetInterface(gone), "afpacket: interface out: bind: no such device")
 		})

@@ -130,8 +130,8 @@ func (p Policy) Router(f pim.Family, link func(ifIndex int) LinkFilters) pim.Pol
 func (p Policy) Querier(link func(ifIndex int) LinkFilters) querier.Policy {
 	return querier.Policy{
 		SSMRanges: p.SSMRanges,
-		AllowMember: func(ifIndex int, group, source netip.Addr) bool {
-			return link(ifIndex).Members.permits(single(group), single(source))
+		AllowMember: func(ifIndex int, f mfib.Flow) bool {
+			return link(ifIndex).Members.permits(single(f.Group), single(f.Source))
 		},
 	}
 }

@@ -37,10 +37,10 @@ func TestFilters(t *testing.T) {
 	assert.True(t, p.AllowJoin(1, two, mfib.Flow{Source: source}), "nor has (*,*,RP)")
 	assert.False(t, p.AllowJoin(1, one, mfib.Flow{Group: addr("239.9.0.1")}))
 
-	assert.True(t, q.AllowMember(1, ssm, source))
-	assert.False(t, q.AllowMember(1, ssm, one))
-	assert.False(t, q.AllowMember(1, ssm, none))
-	assert.True(t, q.AllowMember(1, asm, none))
+	assert.True(t, q.AllowMember(1, mfib.Flow{Source: source, Group: ssm}))
+	assert.False(t, q.AllowMember(1, mfib.Flow{Source: one, Group: ssm}))
+	assert.False(t, q.AllowMember(1, mfib.Flow{Source: none, Group: ssm}))
+	assert.True(t, q.AllowMember(1, mfib.Flow{Source: none, Group: asm}))
 
 	assert.True(t, p.AllowBootstrap(1, one, netip.Prefix{}))
 	assert.False(t, p.AllowBootstrap(1, two, netip.Prefix{}))

@@ -127,7 +127,7 @@ func (r *reader) staticMember(t *table, i *Interface) {
 	sameFamily(t, "sources", g, sources...)
 	if _, twice := i.StaticMembers[g]; ok && twice {
 		t.fail("group", "%v is listed twice on this interface; put all of its sources in one list", g)
-	} else if ok && !t.failed && len(sources) == 0 && r.Policy.isSSM(g) {
+	} else if ok && !t.failed && len(sources) == 0 && (&pim.Policy{SSMRanges: r.Policy.SSMRanges}).IsSSM(g) {
 		t.fail("group", "%v is source-specific, so it needs sources = [...]", g)
 	}
 	t.try(func() error { return r.trial.member(g, sources) })
@@ -135,14 +135,4 @@ func (r *reader) staticMember(t *table, i *Interface) {
 		i.StaticMembers = map[netip.Addr][]netip.Addr{}
 	}
 	i.StaticMembers[g] = sources
-}
-
-// isSSM reports whether a group is in the configured SSM ranges, or else in
-// 232.0.0.0/8 or ff3x::/32.
-func (p Policy) isSSM(g netip.Addr) bool {
-	if p.SSMRanges != nil {
-		return slices.ContainsFunc(p.SSMRanges, func(r netip.Prefix) bool { return r.Contains(g) })
-	}
-	b := g.AsSlice()
-	return b[0] == 232 || g.Is6() && b[1]>>4 == 3 && b[2] == 0 && b[3] == 0
 }

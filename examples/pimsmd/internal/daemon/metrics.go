@@ -89,7 +89,7 @@ func (v view) metrics() []metric {
 	}
 	if software, ok := v.plane.ForwardingPlane.(*afpacket.Plane); ok {
 		c := software.Counters()
-		drops := byReason(c.Dropped)
+		drops := byReason(c.Drops)
 		drops["overflow"], drops["unreadable"] = c.Overflows, c.Unreadable
 		all = append(all,
 			metric{"software_received_total", "Data packets that the software plane has taken in.", "", one(c.Received)},
