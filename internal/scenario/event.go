@@ -121,7 +121,10 @@ func (r *run) routerEvent(rt *router, verb string, st *statement) bool {
 		if m.Sources = list(st.take("except", none), r.addr); len(m.Sources) > 0 {
 			must(rt.running().SetMembership(m))
 		} else {
-			must(rt.running().Join(m.IfIndex, m.Group, list(st.take("from", none), r.addr)...))
+			// Router.Join would refuse every source of an SSM group, which IGMP might not.
+			m.Sources, m.Origin = list(st.take("from", none), r.addr), "static"
+			m.Exclude = len(m.Sources) == 0
+			must(rt.running().SetMembership(m))
 		}
 	case "leaves":
 		m := pim.Membership{IfIndex: index(""), Group: r.addr(st.next("a group")), Origin: "scenario"}
