@@ -81,6 +81,7 @@ type sender struct {
 	conn          *net.UDPConn
 	source, group netip.Addr
 	size          int
+	pace          time.Duration
 	count         atomic.Int64
 	stop          func()
 }
@@ -88,7 +89,7 @@ type sender struct {
 func (n *node) sender(link string, source, group netip.Addr) *sender {
 	conn, options := n.socket(udpAddr(source, 0))
 	require.NoError(n.t, options.SetMulticastInterface(n.Interface(link)))
-	return &sender{node: n, conn: conn, source: source, group: group, size: 100}
+	return &sender{node: n, conn: conn, source: source, group: group, size: 100, pace: pace}
 }
 
 func (s *sender) send() {
@@ -105,7 +106,7 @@ func (s *sender) stream() *sender {
 	wg.Go(func() {
 		for ctx.Err() == nil && s.sent() < streamLen {
 			s.send()
-			time.Sleep(pace)
+			time.Sleep(s.pace)
 		}
 	})
 	s.stop = func() { cancel(); wg.Wait() }
