@@ -51,6 +51,14 @@ func (t *TIB) idleAt(x *extra) timer.Time {
 	return x.lastData.Add(t.settings.KeepalivePeriod)
 }
 
+// pollForFirstPacket is for a plane that does not report it. It is called once in
+// each Join period, whether the Join is ours or one that suppresses ours.
+func (t *TIB) pollForFirstPacket(e *entry) {
+	if e.is(notifying) && !e.is(ssm) && !e.hasData() {
+		t.queuePoll(e)
+	}
+}
+
 func (t *TIB) queuePoll(e *entry) {
 	if !e.is(inPolls) {
 		e.flags |= inPolls
@@ -93,7 +101,8 @@ func (t *TIB) poll() {
 // catchUp finds out whether the packet that e waits for has come, ahead of an
 // event that depends on it: the plane's report may be late, or never come.
 func (t *TIB) catchUp(e *entry) {
-	if e.is(notifying) {
+	// A flow that a Join installed on its shared tree may never have been reported.
+	if e.is(notifying) || e.is(installed) && !e.is(sptSide) && !e.hasData() {
 		if activity, ok := t.readActivity(e); ok {
 			t.absorb(e, &activity[0])
 		}

@@ -93,9 +93,7 @@ func (t *TIB) expire(e *entry) {
 	if e.joinTimer.Due(t.now) {
 		t.stepUpstream(e, fsm.JoinTimerExpires, e.neighbor, 0)
 	}
-	if e.is(notifying) && !e.hasData() {
-		t.queuePoll(e) // in case its first packet went unreported
-	}
+	t.pollForFirstPacket(e)
 }
 
 func (t *TIB) expireLink(e *entry, l *link) {

@@ -201,6 +201,7 @@ func (t *TIB) see(m message, jp *JoinPrune, to *neighbor) {
 func (t *TIB) seeUpstream(e *entry, event fsm.Event, to *neighbor, holdtime time.Duration) {
 	if e != nil && e.neighbor == to {
 		t.stepUpstream(e, event, to, holdtime)
+		t.pollForFirstPacket(e)
 	}
 }
 
