@@ -209,6 +209,10 @@ func (w *world) drain() {
 		left = w.leftovers()
 	}
 	for _, r := range left {
+		if w.onlyJoinLoops(r) {
+			w.uses(limitJoinLoop)
+			continue
+		}
 		p := problem{invariant: invariantCleanup}
 		for e := range r.PIM().Entries(pim.EntryFilter{}) {
 			p.flow = e.Flow

@@ -2,11 +2,14 @@ package faultsim
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"github.com/pimsm/pimsm/fsm"
 	"github.com/pimsm/pimsm/mfib"
+	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/pimtest"
+	"github.com/pimsm/pimsm/tib"
 )
 
 // The conditions in which the protocol itself breaks an invariant, as the summary
@@ -19,6 +22,9 @@ const (
 	// the (*,G) Assert. If those differ, the former cannot be pruned, and forgets with
 	// each Join that it has lost (RFC 4601 §4.5.5, §4.6.2).
 	limitStarStarRP = "protocol limit: (*,*,RP) joined at an Assert loser"
+	// A router joins the Assert winner on its RPF interface even if that one's own way
+	// to the RP leads back through it (§4.1.5). Their Joins keep each other alive.
+	limitJoinLoop = "protocol limit: Joins that an Assert has led into a loop"
 )
 
 // judge fails the run because a link, or a host on it, got surplus packets of a
@@ -41,18 +47,17 @@ func (w *world) judge(p *probe, l *pimtest.Link, surplus int, broken invariant, 
 // another router has won the (*,G) Assert.
 func (w *world) joinedLosers(p *probe) (losers []*pimtest.Interface) {
 	for _, l := range w.Links() {
-		var joined []*pimtest.Interface
-		winner := false
-		for _, r := range w.routersOn(l) {
+		routers := w.routersOn(l)
+		for _, r := range routers {
 			g, _ := r.PIM().Entry(mfib.Flow{Group: p.Group})
-			if i := r.On(l); won(&g.State, i.Index()) {
-				winner = true
-			} else if rp, ok := r.PIM().Entry(mfib.Flow{Source: g.RP}); ok && on(&rp.State, i.Index()).Join == fsm.DownstreamJoin {
-				joined = append(joined, i)
+			rp, _ := r.PIM().Entry(mfib.Flow{Source: g.RP})
+			// Having forgotten, it may take itself for the winner too.
+			if on(&rp.State, r.On(l).Index()).Join == fsm.DownstreamJoin && slices.ContainsFunc(routers, func(o *pimtest.Router) bool {
+				g, _ := o.PIM().Entry(mfib.Flow{Group: p.Group})
+				return o != r && won(&g.State, o.On(l).Index())
+			}) {
+				losers = append(losers, r.On(l))
 			}
-		}
-		if winner {
-			losers = append(losers, joined...)
 		}
 	}
 	return losers
@@ -87,4 +92,35 @@ func (w *world) upstream(l *pimtest.Link, f mfib.Flow, pruned bool) map[*pimtest
 		}
 	}
 	return found
+}
+
+// onlyJoinLoops reports whether all of a router's state is for groups whose
+// Join(*,G) comes back round to it by way of an Assert winner.
+func (w *world) onlyJoinLoops(r *pimtest.Router) bool {
+	for e := range r.PIM().Entries(pim.EntryFilter{}) {
+		if e.Kind == tib.StarStarRP || e.Kind == tib.SG && e.Upstream == fsm.Joined || !w.inJoinLoop(r, e.Group) {
+			return false
+		}
+	}
+	return r.PIM().Counters().Tables.StarG > 0 && len(r.ForwardingEntries()) == 0
+}
+
+func (w *world) inJoinLoop(start *pimtest.Router, group netip.Addr) bool {
+	r, byAssert := start, false
+	for range w.Routers() {
+		g, _ := r.PIM().Entry(mfib.Flow{Group: group})
+		if g.Upstream != fsm.Joined || !g.RPF.Neighbor.IsValid() {
+			return false
+		}
+		l := r.Interface(g.RPF.IfIndex).Link()
+		for _, next := range w.routersOn(l) {
+			if next.On(l).PrimaryAddr() == g.RPF.Neighbor {
+				r = next
+			}
+		}
+		if byAssert = byAssert || g.RPF.ByAssert; r == start {
+			return byAssert
+		}
+	}
+	return false
 }

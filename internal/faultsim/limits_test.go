@@ -47,3 +47,25 @@ func TestLimitEvenPace(t *testing.T) {
 		require.Equal(n.t, pimtest.Tally{Sent: 500, Received: 495, Lost: 5}, n.named["H"].Received(s))
 	})
 }
+
+// A's way to the RP is across the LAN, and B's is through A. B has won the Assert
+// there while the RP was deaf, and A's Joins have gone to B ever since.
+func TestLimitJoinLoop(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		const lan = "RP A B H"
+		n.policy[""] = spt(never, never)
+		n.build("S-RP", lan, "A-B")
+		rp := n.routers["RP"]
+		n.SetRP(rp.Addr())
+		n.route("B", rp.Addr(), "A-B", "A")
+		n.named["H"].Join(n.g)
+		n.Run(20 * time.Second)
+		rp.On(n.links[lan]).SetDeaf(true)
+		n.addSender(n.named["S"], n.g, 10*time.Second).start()
+		n.Run(settleTime)
+		rp.On(n.links[lan]).SetDeaf(false)
+		n.drain()
+		require.Empty(n.t, n.report.Problems, n.report.State)
+		require.Equal(n.t, 1, n.report.Counts[limitJoinLoop])
+	})
+}

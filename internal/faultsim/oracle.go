@@ -113,7 +113,9 @@ func (s *snapshot) readings(f mfib.Flow) []macros {
 	if f.Group.IsValid() {
 		mapping, _ := s.PIM().RP(f.Group)
 		rp, m.g = mapping.RP, s.entry(mfib.Flow{Group: f.Group})
-		m.anycast = rp == s.anycastRP
+		// Only the MRIB tells a router of its own loopback address in the set.
+		self, _ := s.Route(s.Addr())
+		m.anycast = rp == s.anycastRP && self.Local
 		m.prunesSome = slices.ContainsFunc(s.entries, func(e tib.State) bool {
 			return e.Kind == tib.SG && e.Group == f.Group && e.UpstreamRPT == fsm.Pruned
 		})

@@ -62,6 +62,12 @@ func TestSPTbitWaitsForAnAssertThatNeverComes(t *testing.T) {
 	})
 }
 
+// A kernel does not report a joined flow's first packet, and here the Join Timer,
+// at which the router would ask, is always suppressed.
+func TestFirstPacketIsFoundWhileJoinsAreSuppressed(t *testing.T) {
+	require.Empty(t, Faults(13261, false).Problems)
+}
+
 // Each packet reaches B on a LAN that is nothing to it, just before it comes down
 // the shortest-path tree.
 func TestThrottledReportsHideTheNewPath(t *testing.T) {
@@ -146,6 +152,7 @@ func TestBorderRouterRegistersFromANewAddress(t *testing.T) {
 // A's SPT bit is set by F's Assert, while its plane still holds back the report of
 // the packet that starts the Keepalive Timer.
 func TestAssertEndsAHandOver(t *testing.T) {
+	require.Empty(t, Faults(8008, false).Problems, "with an entry that no report has been about")
 	inBothFamilies(t, func(n *rig) {
 		n.policy[""] = spt(never, atOnce)
 		n.build("S-F", "F A H", "A-RP")
