@@ -29,7 +29,9 @@ func (e *entry) wantsPlaneEntry() bool { return e.upstream == fsm.Joined || e.ha
 func (t *TIB) program(v *view) {
 	e := v.sg
 	if !e.wantsPlaneEntry() {
-		if e.is(installed) {
+		// A failed delete brings the entry back, which must not lead to the next at once.
+		waiting := e.extra != nil && e.extra.writeErr != nil && !e.extra.retryAt.Due(t.now)
+		if e.is(installed) && !waiting {
 			e.flags &^= installed | notifying | sptSide
 			e.digest = 0
 			t.stats.Installed--

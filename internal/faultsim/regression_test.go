@@ -180,6 +180,26 @@ func TestRPWaitsForTheTunnelWhenItsReceiversAreUpstream(t *testing.T) {
 	})
 }
 
+// With (*,*,RP), the entry that a failed delete brings back has a parent, whose
+// making must not set off the next try.
+func TestFailedDeleteWaitsForItsRetry(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.policy[""] = pim.Policy{StarStarRP: true}
+		n.build("S-RP")
+		rp := n.routers["RP"]
+		n.SetRP(rp.Addr())
+		n.Run(10 * time.Second)
+		n.named["S"].Send(n.g)
+		n.Run(time.Second)
+		rp.SetPlaneFaults(pimtest.PlaneFaults{WriteFailure: 1})
+		n.Run(5 * time.Minute)
+		require.Len(n.t, rp.ForwardingEntries(), 1)
+		rp.SetPlaneFaults(pimtest.PlaneFaults{})
+		n.Run(10 * time.Second)
+		require.Empty(n.t, n.leftovers())
+	})
+}
+
 // In these, one router's hand-over feeds another's, and packets repeat.
 func TestHandOversInARow(t *testing.T) {
 	for _, seed := range []uint64{114, 196, 322, 691, 697, 928} {
