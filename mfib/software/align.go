@@ -174,7 +174,7 @@ func (t *tally) sameRhythm(a *alignment, depth int) bool {
 		return false
 	}
 	// Few pairs agree by chance more easily, so they must agree better.
-	margin := time.Duration(8) << max(enoughPairs-a.pairs, 0)
+	margin := 8 << max(enoughPairs-a.pairs, 0)
 	var misfit, unevenness, lastGap time.Duration
 	laterOld, laterNext := t.pair(a, 0)
 	for i := 1; i < min(a.pairs, depth); i++ {
@@ -186,5 +186,5 @@ func (t *tally) sameRhythm(a *alignment, depth int) bool {
 		}
 		laterOld, laterNext, lastGap = old, next, gap
 	}
-	return misfit*margin < unevenness
+	return misfit*time.Duration(margin) < unevenness
 }
