@@ -195,9 +195,10 @@ func TestInteropAssert(t *testing.T) {
 			assert.True(t, slices.ContainsFunc(said[*wire.Assert](f.ours.log.all(), c.winner.addrOn(lanNet)), func(m *wire.Assert) bool {
 				return m.Source == s.source && m.Group == group && !m.RPT
 			}), "the winner's Assert")
-			for _, leaf := range []*speaker{ourLeaf, frrLeaf} {
-				f.await(fmt.Sprint(leaf, " joins toward the winner"), func() bool { return joinsTo(f.ours.log.all(), leaf, c.winner, s) > 0 })
-			}
+			f.await("FRR joins toward the winner", func() bool { return joinsTo(f.ours.log.all(), frrLeaf, c.winner, s) > 0 })
+			// Those Joins may suppress ours, so the wire cannot tell.
+			type upstream struct{ Source, Upstream netip.Addr }
+			assert.Contains(t, table[upstream](ourLeaf.router, "routes"), upstream{s.source, c.winner.addrOn(lanNet)})
 			s.stop()
 		}
 	})
