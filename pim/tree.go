@@ -1,6 +1,7 @@
 package pim
 
 import (
+	"log/slog"
 	"net/netip"
 	"slices"
 
@@ -83,6 +84,10 @@ func (h treeHost) SendAssert(ifIndex int, f mfib.Flow, m fsm.AssertMetric) {
 
 func (h treeHost) SendNullRegister(f mfib.Flow, t tib.Tunnel) {
 	h.r.sendRegister(t, networkControl, &wire.Register{Null: true, Border: t.Border, Source: f.Source, Group: f.Group})
+}
+
+func (h treeHost) Listening() bool {
+	return len(h.r.subscriptions) > 0 || h.r.log.Enabled(slog.LevelDebug)
 }
 
 func (h treeHost) Event(e tib.Event) {

@@ -30,8 +30,10 @@ type Host interface {
 	// SendNullRegister probes the RP.
 	SendNullRegister(flow mfib.Flow, tunnel Tunnel)
 
-	// Event tells of a change of state.
+	// Event tells of a change of state. Those that have no Err are spared while
+	// Listening, which is asked at each [TIB.SetTime], says no.
 	Event(Event)
+	Listening() bool
 	// Refused tells of an event that was not acted on.
 	Refused(flow mfib.Flow, why Refusal)
 }
@@ -147,5 +149,7 @@ const (
 )
 
 func (t *TIB) emit(kind EventKind, e *entry, ifIndex int, other netip.Addr) {
-	t.host.Event(Event{Kind: kind, Flow: e.flow(), IfIndex: ifIndex, Addr: other})
+	if t.listening {
+		t.host.Event(Event{Kind: kind, Flow: e.flow(), IfIndex: ifIndex, Addr: other})
+	}
 }

@@ -73,11 +73,12 @@ func (s *Settings) validate() error {
 
 // TIB is the tree state of one router, for one address family.
 type TIB struct {
-	family   wire.Family
-	host     Host
-	plane    mfib.ForwardingPlane
-	rand     *rand.Rand
-	settings Settings
+	family    wire.Family
+	host      Host
+	plane     mfib.ForwardingPlane
+	rand      *rand.Rand
+	settings  Settings
+	listening bool
 
 	epoch  timer.Epoch
 	now    timer.Time
@@ -161,7 +162,9 @@ func (t *TIB) Configure(s Settings) error {
 }
 
 // SetTime sets the time at which the following events happen.
-func (t *TIB) SetTime(now time.Time) { t.now = max(t.now, t.epoch.Time(now)) }
+func (t *TIB) SetTime(now time.Time) {
+	t.now, t.listening = max(t.now, t.epoch.Time(now)), t.host.Listening()
+}
 
 // flushBudget is how many entries one kind of work gets through in one Flush:
 // a few milliseconds' worth, so that a large change never holds up a Hello.

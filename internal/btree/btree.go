@@ -139,6 +139,9 @@ func compare(words []uint64, k *Key) int {
 
 // search returns the position of the first key from lo on that is not below k.
 func (t *Tree[V]) search(n *node[V], k *Key, lo int) (i int, found bool) {
+	if end := n.len(); end > lo && compare(t.key(n, end-1), k) < 0 {
+		return end, false // keys often come in order
+	}
 	if t.width == 1 {
 		// Counting has no branches to mispredict, and reads memory in order.
 		i = lo
