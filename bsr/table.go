@@ -134,7 +134,7 @@ func (t *Table) Mappings() []Mapping {
 }
 
 // RP returns RP(G), or the zero address for a group that has no mapping or is
-// BIDIR-PIM's. It does not allocate, and knows nothing of SSM ranges.
+// BIDIR-PIM's. It knows nothing of SSM ranges.
 func (t *Table) RP(group netip.Addr) netip.Addr {
 	if m, ok := t.Lookup(group); ok && !m.Bidir {
 		return m.RP

@@ -1,6 +1,7 @@
 package bsr
 
 import (
+	"math/bits"
 	"net/netip"
 	"slices"
 	"testing"
@@ -74,7 +75,9 @@ func TestLookupOrder(t *testing.T) {
 				assert.Equal(t, tc.origin, got.Origin)
 			}
 			assert.Equal(t, found && !got.Bidir, table.RP(addr("239.1.1.1")).IsValid())
-			assert.Zero(t, testing.AllocsPerRun(10, func() { table.RP(netip.AddrFrom4([4]byte{239, 1, 1, 1})) }))
+			if bits.UintSize == 64 { // bart's look-up allocates on 32-bit ARM
+				assert.Zero(t, testing.AllocsPerRun(10, func() { table.RP(netip.AddrFrom4([4]byte{239, 1, 1, 1})) }))
+			}
 			for _, g := range []netip.Addr{{}, addr("224.0.0.5"), addr("10.0.0.1"), addr("ff0e::1")} {
 				assert.Zero(t, table.RP(g))
 			}
