@@ -143,7 +143,7 @@ func (t *Table) RP(group netip.Addr) netip.Addr {
 }
 
 // Lookup returns the mapping that wins for a group, which may be a BIDIR one. It
-// does not allocate.
+// does not allocate on 64-bit systems.
 //
 // The order is that of RFC 6226 §6: an embedded RP; the longest range; BIDIR;
 // the origin; for BSR the priority and then the hash; the highest address. Two
