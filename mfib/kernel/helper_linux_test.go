@@ -179,7 +179,11 @@ func (r *rig) departed(ifIndex int) (numbers []int) {
 // expect waits for the last of the packets, and then compares, in any order.
 func (r *rig) expect(ifIndex int, want ...int) {
 	r.t.Helper()
-	netnstest.Eventually(r.t, "the last packet", func() bool { return slices.Contains(r.departed(ifIndex), want[len(want)-1]) })
+	// The last is not enough: during a move, one path's packets can overtake the other's.
+	netnstest.Eventually(r.t, "every packet", func() bool {
+		got := slices.Sorted(slices.Values(r.departed(ifIndex)))
+		return !slices.ContainsFunc(want, func(n int) bool { _, ok := slices.BinarySearch(got, n); return !ok })
+	})
 	require.Equal(r.t, want, slices.Sorted(slices.Values(r.departed(ifIndex))))
 }
 
