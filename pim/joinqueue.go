@@ -166,25 +166,36 @@ type queued struct {
 	bound bool
 }
 
-// fifo is a ring that grows with a burst, and gives the memory back after it.
+// fifo is a queue in blocks, so that growing never copies a long backlog with the
+// lock held, and the memory goes back after a burst.
 type fifo struct {
-	ring      []queued
+	blocks    []*block
+	spare     []*block
 	head, len int
 }
 
-// maxIdleRing holds a slot of a million entries' refresh, so that the steady
-// state allocates nothing.
-const maxIdleRing = 1 << 14
+type block [blockLen]queued
 
-func (f *fifo) at(i int) *queued { return &f.ring[(f.head+i)&(len(f.ring)-1)] }
+const (
+	blockLen = 64
+	// maxSpare holds a slot of a million entries' refresh, so that the steady state
+	// allocates no blocks.
+	maxSpare = 256
+)
+
+func (f *fifo) at(i int) *queued {
+	n := uint(f.head + i)
+	return &f.blocks[n/blockLen][n%blockLen]
+}
 
 func (f *fifo) push(entries []tib.JoinPrune) {
 	for i, e := range entries {
-		if f.len == len(f.ring) {
-			ring := make([]queued, max(2*f.len, 4))
-			n := copy(ring, f.ring[f.head:])
-			copy(ring[n:], f.ring[:f.head])
-			f.ring, f.head = ring, 0
+		if f.head+f.len == len(f.blocks)*blockLen {
+			if n := len(f.spare); n > 0 {
+				f.blocks, f.spare = append(f.blocks, f.spare[n-1]), f.spare[:n-1]
+			} else {
+				f.blocks = append(f.blocks, new(block))
+			}
 		}
 		*f.at(f.len) = queued{e, i > 0}
 		f.len++
@@ -192,8 +203,13 @@ func (f *fifo) push(entries []tib.JoinPrune) {
 }
 
 func (f *fifo) discard(n int) {
-	f.head, f.len = (f.head+n)&(len(f.ring)-1), f.len-n
-	if f.len == 0 && len(f.ring) > maxIdleRing {
-		*f = fifo{}
+	f.head, f.len = f.head+n, f.len-n
+	used := f.head / blockLen
+	f.spare = append(f.spare, f.blocks[:min(used, maxSpare-len(f.spare))]...)
+	if f.head %= blockLen; len(f.blocks) <= maxSpare {
+		f.blocks = slices.Delete(f.blocks, 0, used)
+	} else {
+		clear(f.blocks[:used])
+		f.blocks = f.blocks[used:]
 	}
 }

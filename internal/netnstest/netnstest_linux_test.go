@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pimsm/pimsm/internal/netnstest"
+	"github.com/pimsm/pimsm/internal/testenv"
 )
 
 func TestMain(m *testing.M) { os.Exit(netnstest.Main(m)) }
@@ -63,7 +64,7 @@ func TestTunPair(t *testing.T) {
 func TestProcessRunsInside(t *testing.T) {
 	n := netnstest.New(t)
 	netnstest.Veth(n, "inside0", n, "inside1")
-	p := n.Start("cat", "/proc/net/dev")
+	p := n.Start(testenv.Command(t, "cat"), "/proc/net/dev")
 	assert.Zero(t, p.Wait())
 	assert.Contains(t, p.Output(), "inside0")
 	_, err := net.InterfaceByName("inside0")

@@ -176,7 +176,7 @@ func (r *rig) departed(ifIndex int) (numbers []int) {
 	return numbers
 }
 
-// expect waits for the last of the packets, and then compares, in any order.
+// expect waits for the packets, and then compares, in any order.
 func (r *rig) expect(ifIndex int, want ...int) {
 	r.t.Helper()
 	// The last is not enough: during a move, one path's packets can overtake the other's.
