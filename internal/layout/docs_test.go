@@ -1,18 +1,23 @@
 package layout
 
 import (
+	"os"
 	"path"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/pimsm/pimsm/internal/testenv"
 )
 
 var (
 	goBlock     = regexp.MustCompile("(?ms)^```go\n(.*?)^```")
 	exampleName = regexp.MustCompile("`(\\w+)\\.(Example\\w*)`")
+	localLink   = regexp.MustCompile(`\]\(([^):#]+)[^):]*\)`)
 )
 
 // Each Go block in the docs is a quotation from a test file, so go test compiles it.
@@ -34,4 +39,16 @@ func TestDocsQuoteRealCode(t *testing.T) {
 		}
 	})
 	require.Positive(t, blocks)
+}
+
+func TestDocsLinkToWhatExists(t *testing.T) {
+	links := 0
+	eachFile(t, ".md", func(name, text string) {
+		for _, m := range localLink.FindAllStringSubmatch(text, -1) {
+			links++
+			_, err := os.Stat(filepath.Join(testenv.Root(t), filepath.FromSlash(path.Join(path.Dir(name), m[1]))))
+			assert.NoError(t, err, "a link in %s", name)
+		}
+	})
+	require.Positive(t, links)
 }
