@@ -14,7 +14,7 @@ import (
 
 	"github.com/pimsm/pimsm/internal/tshark"
 	"github.com/pimsm/pimsm/wire"
-	"github.com/pimsm/pimsm/wire/igmp"
+	"github.com/pimsm/pimsm/wire/gmp"
 )
 
 // fields is a message in tshark's terms: the values of each field, in order.
@@ -235,9 +235,9 @@ func (f fields) addJoinPrune(m *wire.JoinPrune) {
 
 func kindOf(m fmt.Stringer) string {
 	switch m := m.(type) {
-	case *igmp.Query:
+	case *gmp.Query:
 		return fmt.Sprint("query ", m.Version)
-	case *igmp.Report:
+	case *gmp.Report:
 		return fmt.Sprint("report ", m.Version)
 	case wire.Message:
 		return m.Type().String()
@@ -267,9 +267,9 @@ func (f fields) addMembership(m fmt.Stringer, protocol string) {
 	f.add(typ, numbers[kindOf(m)])
 	f.expect(group, source, suppress)
 	switch m := m.(type) {
-	case *igmp.Leave:
+	case *gmp.Leave:
 		f.add(group, m.Group)
-	case *igmp.Report:
+	case *gmp.Report:
 		if m.Version < latest {
 			f.add(group, m.Group)
 		}
@@ -278,7 +278,7 @@ func (f fields) addMembership(m fmt.Stringer, protocol string) {
 			f.add(group, r.Group)
 			addSources(r.Sources)
 		}
-	case *igmp.Query:
+	case *gmp.Query:
 		f.add(group, m.Group)
 		if protocol == "igmp" {
 			f.add("igmp.version", m.Version)

@@ -10,7 +10,7 @@ import (
 	"github.com/pimsm/pimsm/internal/limit"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/pim"
-	"github.com/pimsm/pimsm/wire/igmp"
+	"github.com/pimsm/pimsm/wire/gmp"
 )
 
 // core is the protocol. It has no lock and no clock: the same events at the
@@ -33,7 +33,7 @@ type core struct {
 	payloads []byte
 
 	// Scratch space, so that a refresh allocates nothing.
-	query         igmp.Query
+	query         gmp.Query
 	merged        []source
 	before, after []netip.Addr
 	asked         []netip.Addr

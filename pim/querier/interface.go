@@ -10,7 +10,7 @@ import (
 
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/pim"
-	"github.com/pimsm/pimsm/wire/igmp"
+	"github.com/pimsm/pimsm/wire/gmp"
 )
 
 // iface is one link: its election and its groups.
@@ -43,7 +43,7 @@ type otherQuerier struct {
 }
 
 // adopt is RFC 9776 §4.1.6 and §4.1.7.
-func (o *otherQuerier) adopt(q *igmp.Query) { o.robustness, o.queryInterval = q.Robustness, q.Interval }
+func (o *otherQuerier) adopt(q *gmp.Query) { o.robustness, o.queryInterval = q.Robustness, q.Interval }
 
 func (i *iface) Timer() *timer.Timer[*iface] { return &i.timer }
 
@@ -114,7 +114,7 @@ func (c *core) interfaceTimerExpired(ifc *iface) {
 
 func (c *core) sendGeneralQuery(ifc *iface) {
 	t := &ifc.config.Timers
-	c.send(ifc, igmp.Query{MaxResponse: t.QueryResponseInterval})
+	c.send(ifc, gmp.Query{MaxResponse: t.QueryResponseInterval})
 	next := t.QueryInterval
 	if ifc.startupLeft = max(ifc.startupLeft-1, 0); ifc.startupLeft > 0 {
 		next = t.StartupQueryInterval
@@ -133,7 +133,7 @@ func beats(a, b netip.Addr) bool {
 }
 
 // handleQuery is RFC 9776 §6.6 and RFC 9777 §7.6.
-func (c *core) handleQuery(ifc *iface, from netip.Addr, q *igmp.Query) {
+func (c *core) handleQuery(ifc *iface, from netip.Addr, q *gmp.Query) {
 	v, general := c.proto.version(q.Version), c.proto.isGeneral(q)
 	configured := c.proto.version(ifc.config.Version)
 	if v > configured || v < configured && general {
@@ -163,7 +163,7 @@ func (c *core) handleQuery(ifc *iface, from netip.Addr, q *igmp.Query) {
 }
 
 // yield handles a query from a router that beats this one.
-func (c *core) yield(ifc *iface, from netip.Addr, q *igmp.Query) {
+func (c *core) yield(ifc *iface, from netip.Addr, q *gmp.Query) {
 	o := &ifc.other
 	// A third router that is starting up does not displace a better one that is
 	// still querying.

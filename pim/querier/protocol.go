@@ -6,6 +6,7 @@ import (
 
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/pim"
+	"github.com/pimsm/pimsm/wire/gmp"
 	"github.com/pimsm/pimsm/wire/igmp"
 	"github.com/pimsm/pimsm/wire/mld"
 )
@@ -34,8 +35,7 @@ func (t *olderTimers) oldest(now timer.Time) version {
 	return v3
 }
 
-// protocol is what differs between IGMP and MLD. Their codecs share the types of
-// their messages, which go by package igmp's names here.
+// protocol is what differs between IGMP and MLD.
 type protocol struct {
 	family pim.Family
 	name   string
@@ -50,8 +50,8 @@ type protocol struct {
 	responseUnit time.Duration
 	maxResponse  [v3 + 1]time.Duration
 
-	decode          func(b []byte, src, dst netip.Addr) (igmp.Message, error)
-	encode          func(b []byte, m igmp.Message, src, dst netip.Addr) ([]byte, error)
+	decode          func(b []byte, src, dst netip.Addr) (gmp.Message, error)
+	encode          func(b []byte, m gmp.Message, src, dst netip.Addr) ([]byte, error)
 	maxQuerySources func(mtu int) int
 }
 

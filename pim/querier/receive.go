@@ -7,7 +7,7 @@ import (
 
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/wire"
-	"github.com/pimsm/pimsm/wire/igmp"
+	"github.com/pimsm/pimsm/wire/gmp"
 )
 
 func (c *core) receive(p *pim.Packet) {
@@ -32,18 +32,18 @@ func (c *core) receive(p *pim.Packet) {
 
 	// Older messages become records, by the tables of RFC 9776 §7.3.2.
 	switch m := m.(type) {
-	case *igmp.Query:
+	case *gmp.Query:
 		if !ifc.hasAddr(p.Src) { // or it is our own, looped back
 			c.counters.QueriesReceived++
 			c.handleQuery(ifc, p.Src, m)
 		}
-	case *igmp.Leave:
+	case *gmp.Leave:
 		c.counters.LeavesReceived++
-		c.handleRecord(ifc, p.Src, v2, igmp.Record{Type: toIn, Group: m.Group})
-	case *igmp.Report:
+		c.handleRecord(ifc, p.Src, v2, gmp.Record{Type: toIn, Group: m.Group})
+	case *gmp.Report:
 		c.counters.ReportsReceived++
 		if v := c.proto.version(m.Version); v < v3 {
-			c.handleRecord(ifc, p.Src, v, igmp.Record{Type: isEx, Group: m.Group})
+			c.handleRecord(ifc, p.Src, v, gmp.Record{Type: isEx, Group: m.Group})
 		}
 		for _, r := range m.Records {
 			c.handleRecord(ifc, p.Src, v3, r)
@@ -63,18 +63,18 @@ func decodeReason(err error) DropReason {
 
 // check returns why a whole message is to be dropped, if it is. The TOS is not
 // checked: hosts often leave it zero.
-func (c *core) check(ifc *iface, p *pim.Packet, m igmp.Message) DropReason {
+func (c *core) check(ifc *iface, p *pim.Packet, m gmp.Message) DropReason {
 	var (
 		v       = v2
 		group   netip.Addr
 		isQuery bool
 	)
 	switch m := m.(type) {
-	case *igmp.Leave:
+	case *gmp.Leave:
 		group = m.Group
-	case *igmp.Report:
+	case *gmp.Report:
 		v, group = c.proto.version(m.Version), m.Group
-	case *igmp.Query:
+	case *gmp.Query:
 		v, isQuery = c.proto.version(m.Version), true
 		switch {
 		case c.proto.isGeneral(m) && len(m.Sources) > 0:
@@ -106,7 +106,7 @@ func (c *core) check(ifc *iface, p *pim.Packet, m igmp.Message) DropReason {
 }
 
 // isGeneral allows for IGMPv1, whose queries have no use for the group field.
-func (p *protocol) isGeneral(q *igmp.Query) bool { return q.General() || p.version(q.Version) == v1 }
+func (p *protocol) isGeneral(q *gmp.Query) bool { return q.General() || p.version(q.Version) == v1 }
 
 // isSender reports whether a message may come from a. A host with no address
 // yet may report in IGMP (RFC 9776 §4.2.14), but not in MLD (RFC 9777 §5.2.14).

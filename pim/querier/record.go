@@ -8,25 +8,25 @@ import (
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
-	"github.com/pimsm/pimsm/wire/igmp"
+	"github.com/pimsm/pimsm/wire/gmp"
 )
 
 // The record types, in the notation of RFC 9776 §4.2.16.
 const (
-	isIn  = igmp.ModeIsInclude
-	isEx  = igmp.ModeIsExclude
-	toIn  = igmp.ChangeToInclude
-	toEx  = igmp.ChangeToExclude
-	allow = igmp.AllowNewSources
-	block = igmp.BlockOldSources
+	isIn  = gmp.ModeIsInclude
+	isEx  = gmp.ModeIsExclude
+	toIn  = gmp.ChangeToInclude
+	toEx  = gmp.ChangeToExclude
+	allow = gmp.AllowNewSources
+	block = gmp.BlockOldSources
 )
 
-func excludes(t igmp.RecordType) bool { return t == isEx || t == toEx }
-func includes(t igmp.RecordType) bool { return t == isIn || t == toIn || t == allow }
+func excludes(t gmp.RecordType) bool { return t == isEx || t == toEx }
+func includes(t gmp.RecordType) bool { return t == isIn || t == toIn || t == allow }
 
 // handleRecord takes one record from a message of version v. It may reorder and
 // overwrite r.Sources.
-func (c *core) handleRecord(ifc *iface, from netip.Addr, v version, r igmp.Record) {
+func (c *core) handleRecord(ifc *iface, from netip.Addr, v version, r gmp.Record) {
 	if reason := c.checkRecord(ifc, v, r); reason != "" {
 		c.refuse(ifc, reason, from, mfib.Flow{Group: r.Group})
 		return
@@ -77,7 +77,7 @@ func (c *core) refuse(ifc *iface, reason DropReason, from netip.Addr, f mfib.Flo
 }
 
 // checkRecord returns why a whole record is to be ignored, if it is.
-func (c *core) checkRecord(ifc *iface, v version, r igmp.Record) DropReason {
+func (c *core) checkRecord(ifc *iface, v version, r gmp.Record) DropReason {
 	switch {
 	case r.Type < isIn || r.Type > block:
 		return DropRecordType
@@ -95,7 +95,7 @@ func (c *core) checkRecord(ifc *iface, v version, r igmp.Record) DropReason {
 
 // usableSources returns r's sources as a sorted set, without those that cannot
 // send to the group or may not be asked for.
-func (c *core) usableSources(ifc *iface, from netip.Addr, r igmp.Record) []netip.Addr {
+func (c *core) usableSources(ifc *iface, from netip.Addr, r gmp.Record) []netip.Addr {
 	slices.SortFunc(r.Sources, netip.Addr.Compare)
 	return slices.DeleteFunc(slices.Compact(r.Sources), func(s netip.Addr) bool {
 		switch {
@@ -112,7 +112,7 @@ func (c *core) usableSources(ifc *iface, from netip.Addr, r igmp.Record) []netip
 
 // applyRecord is the tables of RFC 9776 §6.4 and RFC 9777 §7.4. It walks the
 // group's sources and the record's together, in order.
-func (c *core) applyRecord(g *group, from netip.Addr, r igmp.Record) {
+func (c *core) applyRecord(g *group, from netip.Addr, r gmp.Record) {
 	gmi := c.now.Add(g.ifc.groupMembershipInterval())
 	merged := c.merged[:0]
 	for have, listed := g.sources, r.Sources; len(have) > 0 || len(listed) > 0; {
@@ -144,7 +144,7 @@ func (c *core) applyRecord(g *group, from netip.Addr, r igmp.Record) {
 // state, in the record, or in both. It reports whether the source is kept. The
 // comments give the action in INCLUDE (A) for a record of B, then that in
 // EXCLUDE (X,Y) for a record of A.
-func (g *group) applyToSource(s *source, t igmp.RecordType, inRecord bool, gmi timer.Time) (keep bool) {
+func (g *group) applyToSource(s *source, t gmp.RecordType, inRecord bool, gmi timer.Time) (keep bool) {
 	switch {
 	case !inRecord && excludes(t):
 		return false // Delete (A-B); Delete (X-A), Delete (Y-A)

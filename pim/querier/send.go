@@ -6,7 +6,7 @@ import (
 
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/pim"
-	"github.com/pimsm/pimsm/wire/igmp"
+	"github.com/pimsm/pimsm/wire/gmp"
 )
 
 const (
@@ -75,7 +75,7 @@ func (c *core) sendDueQueries(g *group) {
 				continue
 			}
 			for part := range slices.Chunk(c.asked, max(c.proto.maxQuerySources(ifc.link.MTU), 1)) {
-				c.send(ifc, igmp.Query{Group: g.addr, Sources: part, Suppress: suppress, MaxResponse: interval})
+				c.send(ifc, gmp.Query{Group: g.addr, Sources: part, Suppress: suppress, MaxResponse: interval})
 			}
 		}
 		g.sourceQueryAt = again
@@ -87,7 +87,7 @@ func (c *core) sendDueQueries(g *group) {
 		// Without an S flag, a query after the answer would lower the other
 		// routers' timers again, so the older versions stop there.
 		if v := c.queryVersion(ifc); v == v3 || v == v2 && !answered {
-			c.send(ifc, igmp.Query{Group: g.addr, Suppress: answered, MaxResponse: interval})
+			c.send(ifc, gmp.Query{Group: g.addr, Suppress: answered, MaxResponse: interval})
 			if g.queriesLeft--; g.queriesLeft > 0 {
 				g.groupQueryAt = c.now.Add(interval)
 			}
@@ -96,7 +96,7 @@ func (c *core) sendDueQueries(g *group) {
 }
 
 // send completes a query with the interface's values, and queues it.
-func (c *core) send(ifc *iface, q igmp.Query) {
+func (c *core) send(ifc *iface, q gmp.Query) {
 	if !ifc.addr.IsValid() {
 		return
 	}

@@ -9,7 +9,7 @@ import (
 	"github.com/google/gopacket/layers"
 
 	"github.com/pimsm/pimsm/wire"
-	"github.com/pimsm/pimsm/wire/internal/gmp"
+	"github.com/pimsm/pimsm/wire/internal/gmpcodec"
 )
 
 var (
@@ -26,8 +26,8 @@ type Found struct {
 	// could not be decoded. It is "unknown" if the header does not tell.
 	Type     string
 	Src, Dst netip.Addr
-	// Message is a wire.Message, igmp.Message or mld.Message, or nil if Err is
-	// set. It may point into the packet's data.
+	// Message is a wire.Message or a gmp.Message, or nil if Err is set. It may
+	// point into the packet's data.
 	Message fmt.Stringer
 	// Err wraps a wire.Error.
 	Err error
@@ -58,9 +58,9 @@ func (d datagram) find() (f Found, ok bool) {
 		}
 		f.Message, f.Err = new(wire.Decoder).Decode(d.payload, f.Src, f.Dst)
 	case d.protocol == layers.IPProtocolIGMP && f.Dst.Is4():
-		f.decodeMembership("igmp", gmp.IGMP, d.payload)
-	case d.protocol == layers.IPProtocolICMPv6 && f.Dst.Is6() && gmp.MLD.Handles(d.payload):
-		f.decodeMembership("mld", gmp.MLD, d.payload)
+		f.decodeMembership("igmp", gmpcodec.IGMP, d.payload)
+	case d.protocol == layers.IPProtocolICMPv6 && f.Dst.Is6() && gmpcodec.MLD.Handles(d.payload):
+		f.decodeMembership("mld", gmpcodec.MLD, d.payload)
 	default:
 		return f, false
 	}
@@ -72,12 +72,12 @@ func (d datagram) find() (f Found, ok bool) {
 	return f, true
 }
 
-func (f *Found) decodeMembership(name string, p *gmp.Protocol, b []byte) {
+func (f *Found) decodeMembership(name string, p *gmpcodec.Protocol, b []byte) {
 	f.Protocol = name
 	if len(b) > 0 {
 		f.Type = p.TypeName(b[0])
 	}
-	f.Message, f.Err = new(gmp.Decoder).Decode(p, b, f.Src, f.Dst)
+	f.Message, f.Err = new(gmpcodec.Decoder).Decode(p, b, f.Src, f.Dst)
 }
 
 // linkTypeLinuxSLL2 is link type 276 as it comes out of gopacket, which keeps

@@ -10,6 +10,7 @@ import (
 
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/wire"
+	"github.com/pimsm/pimsm/wire/gmp"
 	"github.com/pimsm/pimsm/wire/internal/wiretest"
 	"github.com/pimsm/pimsm/wire/mld"
 )
@@ -35,39 +36,39 @@ var codec = wiretest.Codec{
 	Vectors: []wiretest.Vector{
 		{
 			Hex:     "82 00 7f1b  0000 0000" + hexAll,
-			Message: &mld.Query{Version: 1, Group: all},
+			Message: &gmp.Query{Version: 1, Group: all},
 			Text:    "Query v1 (general) max-response=0s", Destination: "ff02::1",
 		},
 		{
 			Hex:     "82 00 94aa  ea60 0000" + hexGroup,
-			Message: &mld.Query{Version: 1, Group: group, MaxResponse: 60 * s},
+			Message: &gmp.Query{Version: 1, Group: group, MaxResponse: 60 * s},
 			Text:    "Query v1 (ff0e::101) max-response=1m0s", Destination: "ff0e::101",
 		},
 		{
 			Hex:     "82 00 558a  2710 0000" + hexAll + "02 7d 0000",
-			Message: &mld.Query{Version: 2, Group: all, MaxResponse: 10 * s, Robustness: 2, Interval: 125 * s},
+			Message: &gmp.Query{Version: 2, Group: all, MaxResponse: 10 * s, Robustness: 2, Interval: 125 * s},
 			Text:    "Query v2 (general) max-response=10s qrv=2 qqi=2m5s", Destination: "ff02::1",
 		},
 		// 0xea60 is 0x1a60<<9 here, and 0x80 is 16<<3.
 		{
 			Hex:     "82 00 8e11  ea60 0000" + hexGroup + "09 80 0001" + hexSource,
-			Message: &mld.Query{Version: 2, Group: group, MaxResponse: 3457024 * ms, Suppress: true, Robustness: 1, Interval: 128 * s, Sources: sources},
+			Message: &gmp.Query{Version: 2, Group: group, MaxResponse: 3457024 * ms, Suppress: true, Robustness: 1, Interval: 128 * s, Sources: sources},
 			Text:    "Query v2 (ff0e::101,{fd00:1::2}) max-response=57m37.024s qrv=1 qqi=2m8s suppress", Destination: "ff0e::101",
 		},
 		{
 			Hex:     "83 00 7e0b  0000 0000" + hexGroup,
-			Message: &mld.Report{Version: 1, Group: group},
+			Message: &gmp.Report{Version: 1, Group: group},
 			Text:    "Report v1 (ff0e::101)", Destination: "ff0e::101",
 		},
 		{
 			Hex:     "84 00 7d0b  0000 0000" + hexGroup,
-			Message: &mld.Done{Group: group},
+			Message: &gmp.Leave{Group: group},
 			Text:    "Done (ff0e::101)", Destination: "ff02::2",
 		},
 		{
 			Hex: "8f 00 6bcc  0000 0002  05 00 0001" + hexGroup + hexSource + "04 00 0000" + hexGroup,
-			Message: &mld.Report{Version: 2, Records: []mld.Record{
-				{Type: mld.AllowNewSources, Group: group, Sources: sources}, {Type: mld.ChangeToExclude, Group: group},
+			Message: &gmp.Report{Version: 2, Records: []gmp.Record{
+				{Type: gmp.AllowNewSources, Group: group, Sources: sources}, {Type: gmp.ChangeToExclude, Group: group},
 			}},
 			Text: "Report v2 ALLOW(ff0e::101,{fd00:1::2}) TO_EX(ff0e::101,{})", Destination: "ff02::16",
 		},
@@ -75,16 +76,16 @@ var codec = wiretest.Codec{
 	Receptions: []wiretest.Reception{
 		{
 			Name: "long version 1 report", Hex: "83 ff 0000  ffff ffff" + hexGroup + "01020304",
-			Message: &mld.Report{Version: 1, Group: group},
+			Message: &gmp.Report{Version: 1, Group: group},
 		},
 		{
 			Name: "code, flags and additional data", Hex: "82 ff 0000  0000 ffff" + hexAll + "f0 00 0000  aa",
-			Message: &mld.Query{Version: 2, Group: all},
+			Message: &gmp.Query{Version: 2, Group: all},
 		},
 		{
 			Name: "auxiliary data", Hex: "8f 00 0000  0000 0002  02 01 0000" + hexGroup + "aaaaaaaa  03 00 0000" + hexGroup,
-			Message: &mld.Report{Version: 2, Records: []mld.Record{
-				{Type: mld.ModeIsExclude, Group: group}, {Type: mld.ChangeToInclude, Group: group},
+			Message: &gmp.Report{Version: 2, Records: []gmp.Record{
+				{Type: gmp.ModeIsExclude, Group: group}, {Type: gmp.ChangeToInclude, Group: group},
 			}},
 		},
 		{Name: "26-byte query", Hex: "82 00 0000  2710 0000" + hexAll + "0000", Err: wire.ErrMalformed},
@@ -92,25 +93,25 @@ var codec = wiretest.Codec{
 	},
 	Roundings: []wiretest.Rounding{
 		{
-			Sent:     mld.Query{Version: 1, MaxResponse: time.Hour},
-			Received: mld.Query{Version: 1, Group: all, MaxResponse: 65535 * ms},
+			Sent:     gmp.Query{Version: 1, MaxResponse: time.Hour},
+			Received: gmp.Query{Version: 1, Group: all, MaxResponse: 65535 * ms},
 		},
 		{
-			Sent:     mld.Query{Version: 2, MaxResponse: 32775 * ms},
-			Received: mld.Query{Version: 2, Group: all, MaxResponse: 32768 * ms},
+			Sent:     gmp.Query{Version: 2, MaxResponse: 32775 * ms},
+			Received: gmp.Query{Version: 2, Group: all, MaxResponse: 32768 * ms},
 		},
 		{
-			Sent:     mld.Query{Version: 2, MaxResponse: math.MaxInt64},
-			Received: mld.Query{Version: 2, Group: all, MaxResponse: 8387584 * ms},
+			Sent:     gmp.Query{Version: 2, MaxResponse: math.MaxInt64},
+			Received: gmp.Query{Version: 2, Group: all, MaxResponse: 8387584 * ms},
 		},
 	},
-	Refused: map[string]mld.Message{
-		"query without a version": &mld.Query{},
-		"version 3 query":         &mld.Query{Version: 3},
-		"version 3 report":        &mld.Report{Version: 3},
-		"version 1 source query":  &mld.Query{Version: 1, Sources: sources},
-		"version 2 single group":  &mld.Report{Version: 2, Group: group},
-		"IPv4 group":              &mld.Done{Group: netip.MustParseAddr("239.1.1.1")},
+	Refused: map[string]gmp.Message{
+		"query without a version": &gmp.Query{},
+		"version 3 query":         &gmp.Query{Version: 3},
+		"version 3 report":        &gmp.Report{Version: 3},
+		"version 1 source query":  &gmp.Query{Version: 1, Sources: sources},
+		"version 2 single group":  &gmp.Report{Version: 2, Group: group},
+		"IPv4 group":              &gmp.Leave{Group: netip.MustParseAddr("239.1.1.1")},
 	},
 }
 
@@ -126,7 +127,7 @@ func TestMaxSources(t *testing.T) {
 
 func TestPacketAddresses(t *testing.T) {
 	var d mld.Decoder
-	done := &mld.Done{Group: group}
+	done := &gmp.Leave{Group: group}
 	b, err := mld.Append(nil, done, all, group)
 	assert.NoError(t, err)
 	_, err = d.Decode(b, all, group)

@@ -8,7 +8,7 @@ import (
 
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/wire"
-	"github.com/pimsm/pimsm/wire/internal/gmp"
+	"github.com/pimsm/pimsm/wire/gmp"
 )
 
 // Endpoints returns a source and a destination for packets of family f.

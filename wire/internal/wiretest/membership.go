@@ -9,7 +9,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/pimsm/pimsm/wire"
-	"github.com/pimsm/pimsm/wire/internal/gmp"
+	"github.com/pimsm/pimsm/wire/gmp"
 )
 
 // Decoder is an igmp.Decoder or an mld.Decoder.

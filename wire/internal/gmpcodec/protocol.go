@@ -1,4 +1,5 @@
-package gmp
+// Package gmpcodec is the one codec behind packages igmp and mld.
+package gmpcodec
 
 import (
 	"fmt"
@@ -7,6 +8,7 @@ import (
 
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/wire"
+	"github.com/pimsm/pimsm/wire/gmp"
 )
 
 // Protocol holds all that tells IGMP from MLD. It is never changed.
@@ -16,7 +18,7 @@ type Protocol struct {
 	// latest is the version that has sources and records. The one before it has
 	// leaves, and only IGMP has one before that.
 	latest int
-	// Message types. reports is indexed by version less one.
+	// gmp.Message types. reports is indexed by version less one.
 	query, leave byte
 	reports      []byte
 	// groupOffset is where the group is in every message without records.
@@ -89,14 +91,14 @@ func (p *Protocol) checksum(b []byte, src, dst netip.Addr) (uint16, error) {
 }
 
 // Destination returns the address that m is sent to.
-func (p *Protocol) Destination(m Message) netip.Addr {
+func (p *Protocol) Destination(m gmp.Message) netip.Addr {
 	switch m := m.(type) {
-	case *Query:
+	case *gmp.Query:
 		if m.General() {
 			return p.allNodes
 		}
 		return m.Group
-	case *Report:
+	case *gmp.Report:
 		if m.Version == p.latest {
 			return p.latestRouters
 		}

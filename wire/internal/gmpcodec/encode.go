@@ -1,4 +1,4 @@
-package gmp
+package gmpcodec
 
 import (
 	"encoding/binary"
@@ -6,14 +6,12 @@ import (
 	"time"
 
 	"github.com/pimsm/pimsm/wire"
+	"github.com/pimsm/pimsm/wire/gmp"
 )
 
 // Append appends m to b, checksum included.
-func (p *Protocol) Append(b []byte, m Message, src, dst netip.Addr) ([]byte, error) {
-	if m == nil {
-		return b, errNoMessage
-	}
-	out, err := m.append(b, p)
+func (p *Protocol) Append(b []byte, m gmp.Message, src, dst netip.Addr) ([]byte, error) {
+	out, err := p.appendMessage(b, m)
 	if err != nil {
 		return b, err
 	}
@@ -28,6 +26,19 @@ func (p *Protocol) Append(b []byte, m Message, src, dst netip.Addr) ([]byte, err
 	}
 	binary.BigEndian.PutUint16(msg[2:], sum)
 	return out, nil
+}
+
+// appendMessage appends m with a zero checksum.
+func (p *Protocol) appendMessage(b []byte, m gmp.Message) ([]byte, error) {
+	switch m := m.(type) {
+	case *gmp.Query:
+		return p.appendQuery(b, m)
+	case *gmp.Report:
+		return p.appendReport(b, m)
+	case *gmp.Leave:
+		return p.appendBase(b, p.leave, 0, m.Group)
+	}
+	return nil, errNoMessage
 }
 
 func (p *Protocol) appendAddrs(b []byte, addrs ...netip.Addr) ([]byte, error) {
@@ -59,7 +70,7 @@ func (p *Protocol) responseFormat() format {
 	return code16
 }
 
-func (m *Query) append(b []byte, p *Protocol) ([]byte, error) {
+func (p *Protocol) appendQuery(b []byte, m *gmp.Query) ([]byte, error) {
 	group := m.Group
 	if !group.IsValid() {
 		group = p.family.Unspecified()
@@ -94,7 +105,7 @@ func (m *Query) append(b []byte, p *Protocol) ([]byte, error) {
 	return p.appendAddrs(binary.BigEndian.AppendUint16(b, uint16(len(m.Sources))), m.Sources...)
 }
 
-func (m *Report) append(b []byte, p *Protocol) (_ []byte, err error) {
+func (p *Protocol) appendReport(b []byte, m *gmp.Report) (_ []byte, err error) {
 	switch {
 	case m.Version >= 1 && m.Version < p.latest && len(m.Records) == 0:
 		return p.appendBase(b, p.reports[m.Version-1], 0, m.Group)
@@ -112,8 +123,4 @@ func (m *Report) append(b []byte, p *Protocol) (_ []byte, err error) {
 		}
 	}
 	return b, nil
-}
-
-func (m *Leave) append(b []byte, p *Protocol) ([]byte, error) {
-	return p.appendBase(b, p.leave, 0, m.Group)
 }

@@ -1,6 +1,10 @@
-// Package gmp is the one codec behind packages igmp and mld, whose messages
-// differ in little but the size of an address. The name, for group management
-// protocol, is from RFC 4604.
+// Package gmp holds the messages of the two group management protocols
+// (RFC 4604), IGMP and MLD. They differ in little but the size of an address, so
+// one state machine can serve both. Packages igmp and mld turn them into bytes and
+// back.
+//
+// The names are IGMP's. A version is the protocol's own number: the latest are
+// IGMPv3 and MLDv2, and IGMPv1, IGMPv2 and MLDv1 are the older ones.
 package gmp
 
 import (
@@ -9,24 +13,38 @@ import (
 	"time"
 )
 
-// Message is a *Query, *Report or *Leave.
+// Message is a *Query, *Report or *Leave. Later versions may add to these.
 type Message interface {
 	// String returns one line for people to read.
 	String() string
 
-	// append appends the message with a zero checksum.
-	append(b []byte, p *Protocol) ([]byte, error)
+	isMessage()
 }
 
-// Query is documented in packages igmp and mld.
+func (*Query) isMessage()  {}
+func (*Report) isMessage() {}
+func (*Leave) isMessage()  {}
+
+// Query is a Membership Query or a Multicast Listener Query. A time too long for
+// its field is sent as the longest that fits.
 type Query struct {
-	Version     int
-	Group       netip.Addr
+	Version int
+	// Group is the unspecified address in a general query. The zero address is sent
+	// as that too.
+	Group netip.Addr
+	// MaxResponse is sent rounded down. It is always 10 s in IGMPv1.
 	MaxResponse time.Duration
-	Suppress    bool
-	Robustness  int
-	Interval    time.Duration
-	Sources     []netip.Addr
+
+	// The rest belong to the latest versions. An older query cannot be encoded with
+	// Sources, and leaves out the other three.
+
+	// Suppress is the S flag.
+	Suppress bool
+	// Robustness is the QRV. More than 7 is sent as 0.
+	Robustness int
+	// Interval is the QQI. It is sent rounded up to what the code can say.
+	Interval time.Duration
+	Sources  []netip.Addr
 }
 
 // General reports whether the query asks about all groups.
@@ -52,9 +70,10 @@ func (m *Query) String() string {
 	return string(b)
 }
 
-// Report is documented in packages igmp and mld.
+// Report is a Membership Report or a Multicast Listener Report.
 type Report struct {
 	Version int
+	// Group belongs to the older versions alone, and Records to the latest.
 	Group   netip.Addr
 	Records []Record
 }
@@ -82,7 +101,8 @@ func (m *Leave) String() string {
 	return "Leave (" + m.Group.String() + ")"
 }
 
-// Record is documented in packages igmp and mld.
+// Record is a group record, or multicast address record. Auxiliary data is
+// skipped. A record of an unknown type is decoded, and the receiver must ignore it.
 type Record struct {
 	Type    RecordType
 	Group   netip.Addr

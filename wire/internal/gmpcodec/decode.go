@@ -1,4 +1,4 @@
-package gmp
+package gmpcodec
 
 import (
 	"encoding/binary"
@@ -8,16 +8,17 @@ import (
 	"time"
 
 	"github.com/pimsm/pimsm/wire"
+	"github.com/pimsm/pimsm/wire/gmp"
 )
 
 // Decoder decodes messages into memory that it reuses.
 type Decoder struct {
-	query  Query
-	report Report
-	leave  Leave
+	query  gmp.Query
+	report gmp.Report
+	leave  gmp.Leave
 
 	// The slices in the messages are parts of these.
-	records []Record
+	records []gmp.Record
 	sources []netip.Addr
 }
 
@@ -42,7 +43,7 @@ func (p *Protocol) TypeName(t byte) string {
 }
 
 // Decode decodes b. The result is valid until the next call.
-func (d *Decoder) Decode(p *Protocol, b []byte, src, dst netip.Addr) (Message, error) {
+func (d *Decoder) Decode(p *Protocol, b []byte, src, dst netip.Addr) (gmp.Message, error) {
 	sum, err := p.checksum(b, src, dst)
 	switch {
 	case err != nil:
@@ -67,10 +68,10 @@ func (d *Decoder) Decode(p *Protocol, b []byte, src, dst netip.Addr) (Message, e
 	case p.query:
 		return d.decodeQuery(p, b, group)
 	case p.leave:
-		d.leave = Leave{Group: group}
+		d.leave = gmp.Leave{Group: group}
 		return &d.leave, nil
 	}
-	d.report = Report{Version: version, Group: group}
+	d.report = gmp.Report{Version: version, Group: group}
 	return &d.report, nil
 }
 
@@ -92,17 +93,17 @@ func (d *Decoder) decodeSources(p *Protocol, b []byte) []netip.Addr {
 }
 
 // decodeQuery tells the versions apart as RFC 9776 §7.1 and RFC 9777 §8.1 do.
-func (d *Decoder) decodeQuery(p *Protocol, b []byte, group netip.Addr) (Message, error) {
+func (d *Decoder) decodeQuery(p *Protocol, b []byte, group netip.Addr) (gmp.Message, error) {
 	code := int64(b[1])
 	if p.family == wire.IPv6 {
 		code = int64(binary.BigEndian.Uint16(b[headerLen:]))
 	}
 	switch b = b[p.baseLen():]; {
 	case len(b) == 0 && code == 0 && p.family == wire.IPv4:
-		d.query = Query{Version: 1, Group: netip.IPv4Unspecified(), MaxResponse: v1Response}
+		d.query = gmp.Query{Version: 1, Group: netip.IPv4Unspecified(), MaxResponse: v1Response}
 		return &d.query, nil
 	case len(b) == 0:
-		d.query = Query{Version: p.latest - 1, Group: group, MaxResponse: time.Duration(code) * p.responseUnit}
+		d.query = gmp.Query{Version: p.latest - 1, Group: group, MaxResponse: time.Duration(code) * p.responseUnit}
 		return &d.query, nil
 	case len(b) < queryExtraLen:
 		return nil, errTruncated
@@ -111,7 +112,7 @@ func (d *Decoder) decodeQuery(p *Protocol, b []byte, group netip.Addr) (Message,
 	if len(b) < end {
 		return nil, errTruncated
 	}
-	d.query = Query{
+	d.query = gmp.Query{
 		Version:     p.latest,
 		Group:       group,
 		MaxResponse: time.Duration(p.responseFormat().value(code)) * p.responseUnit,
@@ -123,11 +124,11 @@ func (d *Decoder) decodeQuery(p *Protocol, b []byte, group netip.Addr) (Message,
 	return &d.query, nil
 }
 
-func (d *Decoder) decodeRecords(p *Protocol, b []byte) (Message, error) {
+func (d *Decoder) decodeRecords(p *Protocol, b []byte) (gmp.Message, error) {
 	if len(b) < reportHeaderLen {
 		return nil, errTruncated
 	}
-	d.report = Report{Version: p.latest}
+	d.report = gmp.Report{Version: p.latest}
 	n, b := binary.BigEndian.Uint16(b[6:]), b[reportHeaderLen:]
 	for range n {
 		if len(b) < recordHeaderLen {
@@ -139,8 +140,8 @@ func (d *Decoder) decodeRecords(p *Protocol, b []byte) (Message, error) {
 		if len(b) < end {
 			return nil, errTruncated
 		}
-		d.records = append(d.records, Record{
-			Type: RecordType(b[0]), Group: p.addr(b[recordHeaderLen:]), Sources: d.decodeSources(p, b[sources:auxiliary]),
+		d.records = append(d.records, gmp.Record{
+			Type: gmp.RecordType(b[0]), Group: p.addr(b[recordHeaderLen:]), Sources: d.decodeSources(p, b[sources:auxiliary]),
 		})
 		d.report.Records, b = d.records, b[end:]
 	}

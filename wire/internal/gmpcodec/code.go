@@ -1,4 +1,4 @@
-package gmp
+package gmpcodec
 
 import (
 	"math/bits"
