@@ -33,6 +33,8 @@ type Config struct {
 }
 
 // Sink takes what the members on each link want. A [*pim.Router] is one.
+//
+// It grows by optional interfaces alone, such as [RefusalSink].
 type Sink interface {
 	// SetMembership gets a group's whole filter each time that it changes,
 	// whether or not this router is the link's querier. Origin is "igmp" or

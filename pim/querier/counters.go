@@ -21,7 +21,8 @@ type Counters struct {
 	Drops map[DropReason]uint64
 }
 
-// DropReason says why input was ignored. Its value suits a metric's label.
+// DropReason says why input was ignored. Its value suits a metric's label. Later
+// versions may add reasons.
 type DropReason string
 
 // Reasons to drop a message.

@@ -1,10 +1,12 @@
 package querier
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
+	"strconv"
 	"sync"
 
 	"github.com/pimsm/pimsm/internal/limit"
@@ -13,7 +15,13 @@ import (
 )
 
 // ErrClosed is returned by a [Querier] that has been closed.
-var ErrClosed = errors.New("querier: closed")
+var ErrClosed error = closedError{}
+
+// closedError is [pim.ErrClosed] in words that name the querier.
+type closedError struct{}
+
+func (closedError) Error() string { return "querier: closed" }
+func (closedError) Unwrap() error { return pim.ErrClosed }
 
 // Querier runs IGMP or MLD on a set of interfaces. Its methods may be called
 // from any goroutine.
@@ -60,9 +68,9 @@ func New(c Config) (*Querier, error) {
 }
 
 // Run handles the transport's packets until ctx ends, the querier is closed or
-// the transport fails, and then closes the querier. It may be called once. A
-// host with its own event loop calls [Querier.HandlePackets] instead; timers
-// run either way.
+// the transport fails, and then closes the querier. An ended context is no error.
+// It may be called once. A host with its own event loop calls
+// [Querier.HandlePackets] instead; timers run either way.
 func (q *Querier) Run(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -75,15 +83,15 @@ func (q *Querier) Run(ctx context.Context) error {
 	}); err != nil {
 		return err
 	}
-	err := q.core.transport.Serve(ctx, q.HandlePackets)
-	if err != nil {
-		err = fmt.Errorf("querier: transport: %w", err)
+	if err := q.core.transport.Serve(ctx, q.HandlePackets); err != nil && ctx.Err() == nil {
+		return errors.Join(fmt.Errorf("querier: transport: %w", err), q.Close())
 	}
-	return errors.Join(err, q.Close())
+	return q.Close()
 }
 
 // Close removes every interface, which withdraws its members from the sink, and
-// ends Run. It leaves the transport open. Closing again does nothing.
+// ends Run. It leaves the transport open. Closing again does nothing, and the
+// other methods that can fail then return an error that wraps [pim.ErrClosed].
 func (q *Querier) Close() error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -120,6 +128,7 @@ func (q *Querier) HandlePackets(packets []pim.Packet) {
 // members. A link with no primary address listens, and sends nothing until it
 // has one. On an error nothing changes.
 func (q *Querier) SetInterface(link pim.Link, config InterfaceConfig) error {
+	link.Name = cmp.Or(link.Name, "if"+strconv.Itoa(link.Index))
 	return q.do(func(c *core) error {
 		config, err := config.checked(&c.proto)
 		switch {

@@ -141,8 +141,8 @@ func TestClose(t *testing.T) {
 		require.False(r, pending)
 		r.report(toEx)
 		r.wantTold("INCLUDE[]")
-		require.ErrorIs(r, r.SetInterface(r.link, defaults), querier.ErrClosed)
-		require.ErrorIs(r, r.Run(t.Context()), querier.ErrClosed)
+		require.ErrorIs(r, r.SetInterface(r.link, defaults), pim.ErrClosed)
+		require.ErrorIs(r, r.Run(t.Context()), pim.ErrClosed)
 		require.Empty(r, r.Members())
 		require.EqualValues(r, 1, r.Counters().ReportsReceived)
 	})
@@ -177,7 +177,12 @@ func TestRun(t *testing.T) {
 		f := &faulty{serveErr: errors.New("socket closed")}
 		r := newRig(t, pim.IPv4, f.use)
 		require.ErrorIs(t, r.Run(t.Context()), f.serveErr)
-		require.ErrorIs(t, r.SetPolicy(querier.Policy{}), querier.ErrClosed)
+		require.ErrorIs(t, r.SetPolicy(querier.Policy{}), pim.ErrClosed)
+	})
+	t.Run("transport returns the context's error", func(t *testing.T) {
+		ctx, cancel := context.WithCancel(t.Context())
+		cancel()
+		require.NoError(t, newRig(t, pim.IPv4, (&faulty{serveErr: ctx.Err()}).use).Run(ctx))
 	})
 }
 
@@ -203,16 +208,19 @@ func TestSnapshots(t *testing.T) {
 				{Addr: r.source(1), Expires: start.Add(280 * sec)},
 				{Addr: r.source(2), Expires: start.Add(gmi)},
 			},
-			Since: start, Uptime: 10 * sec, Expires: start.Add(280 * sec),
+			Since: start, Expires: start.Add(280 * sec),
 		}, {
 			IfIndex: 1, Group: r.group.Next(), Exclude: true, Version: r.newest, LastReporter: r.node(host),
 			Sources: []querier.Source{{Addr: r.source(2), Blocked: true}},
-			Since:   start, Uptime: 10 * sec, Expires: start.Add(gmi),
+			Since:   start, Expires: start.Add(gmi),
 		}}, members[:2])
 
 		require.Equal(t, 7, r.Interfaces()[1].Index)
+		link := r.link
+		link.MTU = 1500
+		r.state().Addrs[0] = netip.Prefix{} // a copy
 		require.Equal(t, querier.InterfaceState{
-			Index: 1, Name: "e0", Addr: r.node(self),
+			Link: link, Addr: r.node(self),
 			Config: querier.InterfaceConfig{
 				Version: r.newest, MinVersion: 1,
 				Timers: querier.Timers{
@@ -232,7 +240,7 @@ func TestSnapshots(t *testing.T) {
 func TestConcurrentUse(t *testing.T) {
 	r := started(t, pim.IPv4, defaults)
 	r.report(toEx)
-	closedOrNil := func(err error) { assert.True(t, err == nil || errors.Is(err, querier.ErrClosed), err) }
+	closedOrNil := func(err error) { assert.True(t, err == nil || errors.Is(err, pim.ErrClosed), err) }
 	var wg sync.WaitGroup
 	for _, f := range []func(int){
 		func(n int) { r.report(1+n%6, n%5+1) },

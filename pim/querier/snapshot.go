@@ -2,15 +2,16 @@ package querier
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/pimsm/pimsm/internal/timer"
+	"github.com/pimsm/pimsm/pim"
 )
 
 // InterfaceState is a snapshot of one interface.
 type InterfaceState struct {
-	Index int
-	Name  string
+	pim.Link
 	// Addr is the source of this router's queries. It is zero, and the interface
 	// silent, while the link has no primary address.
 	Addr netip.Addr
@@ -49,9 +50,8 @@ type Member struct {
 	Version int
 	// LastReporter is the last host that asked for the group or a source of it.
 	LastReporter netip.Addr
-	// Since is when the membership began, and Uptime how long ago that was.
-	Since  time.Time
-	Uptime time.Duration
+	// Since is when the membership began.
+	Since time.Time
 	// Expires is when, with no more reports, exclude mode ends, or in include
 	// mode the last source does.
 	Expires time.Time
@@ -83,12 +83,13 @@ func (q *Querier) Interfaces() []InterfaceState {
 func (q *Querier) interfaceState(ifc *iface) InterfaceState {
 	c := &q.core
 	s := InterfaceState{
-		Index: ifc.link.Index, Name: ifc.link.Name, Addr: ifc.addr, Config: ifc.config,
+		Link: ifc.link, Addr: ifc.addr, Config: ifc.config,
 		IsQuerier:  ifc.isQuerier(),
 		Version:    c.proto.number(c.queryVersion(ifc)),
 		Robustness: ifc.robustness(), QueryInterval: ifc.queryInterval(),
 		Groups: len(ifc.groups), Sources: ifc.sources,
 	}
+	s.Addrs = slices.Clone(s.Addrs)
 	s.Config.Timers.LastMemberQueryCount = ifc.lastMemberQueryCount()
 	if deadline := q.epoch.Clock(ifc.timer.Deadline()); s.IsQuerier {
 		s.Querier, s.NextQuery = ifc.addr, deadline
@@ -119,8 +120,8 @@ func (q *Querier) member(g *group) Member {
 		IfIndex: g.ifc.link.Index, Group: g.addr, Exclude: g.exclude(),
 		Version:      c.proto.number(g.olderHost.oldest(c.now)),
 		LastReporter: g.reporter,
-		Since:        q.epoch.Clock(g.created), Uptime: c.now.Sub(g.created),
-		Refused: g.refused,
+		Since:        q.epoch.Clock(g.created),
+		Refused:      g.refused,
 	}
 	var last timer.Time
 	for _, s := range g.sources {
