@@ -21,12 +21,15 @@ type Config struct {
 	Limits Limits
 }
 
-// Ports puts packets on links.
+// Ports puts packets on links. It grows by optional interfaces alone.
 type Ports interface {
 	// Send transmits IP packets on an interface, in order, and returns how many
-	// of them left. It is called with the forwarder's lock held, from Receive,
-	// Write and Inject. It must not block, call the forwarder or the router,
-	// change the packets, or keep them.
+	// of them left. The forwarder counts the others as [DropSendFailed], and tries
+	// none again. To log the cause is up to Send.
+	//
+	// It is called with the forwarder's lock held, from Receive, Write and Inject.
+	// It must not block, call the forwarder or the router, change the packets, or
+	// keep them.
 	Send(ifIndex int, packets [][]byte) (sent int)
 }
 
@@ -50,8 +53,8 @@ type Limits struct {
 	RegisterBytes int
 
 	// PathSkew is the largest difference in delay between a flow's old and new
-	// path that a hand-over hides: 500 ms. An Arrived report is held back for
-	// about three times as long at most.
+	// path that a hand-over hides: 500 ms. The package comment says how long it
+	// holds back an Arrived report.
 	PathSkew time.Duration
 	// HandOverPackets is the most packets remembered for all flows that are
 	// changing paths, at some 60 bytes each: 524,288.

@@ -31,7 +31,7 @@ func (f *Forwarder) Receive(ifIndex int, packets [][]byte) {
 	defer f.leave()
 	f.counters.Received += uint64(len(packets))
 	if f.links[ifIndex] == nil {
-		f.dropped[DropUnknownInterface] += uint64(len(packets))
+		f.dropped.unknownInterface += uint64(len(packets))
 		return
 	}
 	var (
@@ -40,14 +40,13 @@ func (f *Forwarder) Receive(ifIndex int, packets [][]byte) {
 		e    *entry
 	)
 	for _, b := range packets {
-		if why, ok := f.admit(&p, b); !ok {
-			f.dropped[why]++
+		if _, ok := f.admit(&p, b); !ok {
 			continue
 		}
 		// A batch is mostly runs of one flow.
 		if p.Src != flow.Source || p.Dst != flow.Group {
 			if !p.isRoutable() {
-				f.dropped[DropNotRoutable]++
+				f.dropped.notRoutable++
 				continue
 			}
 			flow = p.flow()
@@ -69,31 +68,33 @@ func (f *Forwarder) Inject(b []byte) error {
 	f.counters.Received++
 	f.injected = append(f.injected[:0], b...)
 	p := packet{ifIndex: mfib.RegisterTunnel}
-	if why, ok := f.admit(&p, f.injected); !ok {
-		f.dropped[why]++
-		if why == DropMalformed {
-			return fmt.Errorf("software: the injected packet is not sound %v", f.family)
-		}
-		return nil
-	}
+	sound, ok := f.admit(&p, f.injected)
 	switch e := f.entries[p.flow()]; {
+	case !sound:
+		return fmt.Errorf("software: the injected packet is not sound %v", f.family)
+	case !ok:
 	case !p.isRoutable():
-		f.dropped[DropNotRoutable]++
+		f.dropped.notRoutable++
 	case e == nil:
-		f.dropped[DropNoEntry]++
+		f.dropped.noEntry++
 	default:
 		f.forward(e, &p)
 	}
 	return nil
 }
 
-// admit parses b into p, unless it is no data packet.
-func (f *Forwarder) admit(p *packet, b []byte) (why DropReason, ok bool) {
+// admit parses b into p. It counts a drop unless b is sound IP, and data.
+func (f *Forwarder) admit(p *packet, b []byte) (sound, ok bool) {
 	if p.Header, ok = inet.Parse(b); !ok || wire.FamilyOf(p.Dst) != f.family {
-		return DropMalformed, false
+		f.dropped.malformed++
+		return false, false
 	}
 	p.data = b[:p.TotalLen]
-	return DropMembership, !p.isMembership()
+	if p.isMembership() {
+		f.dropped.membership++
+		return true, false
+	}
+	return true, true
 }
 
 func (p *packet) isRoutable() bool {
@@ -158,7 +159,7 @@ func (f *Forwarder) forward(e *entry, p *packet) {
 	e.bytes += uint64(len(p.data))
 	e.lastUsed, e.ttl = f.now, p.TTL
 	if p.TTL <= 1 {
-		f.dropped[DropTTL]++
+		f.dropped.ttl++
 		return
 	}
 	var served []int // by the copy that came first
@@ -166,7 +167,7 @@ func (f *Forwarder) forward(e *entry, p *packet) {
 		served = h.oifs[from.other()]
 	}
 	if len(oifs) == 0 {
-		f.dropped[DropNoOutput]++
+		f.dropped.noOutput++
 		return
 	}
 	p.decrementTTL()
@@ -174,7 +175,7 @@ func (f *Forwarder) forward(e *entry, p *packet) {
 		switch {
 		case oif == p.ifIndex:
 		case slices.Contains(served, oif):
-			f.dropped[DropDuplicate]++
+			f.dropped.duplicate++
 		case oif == mfib.RegisterTunnel:
 			f.register(e, p)
 		default:
@@ -187,12 +188,12 @@ func (f *Forwarder) forward(e *entry, p *packet) {
 func (f *Forwarder) output(oif int, p *packet) {
 	l := f.links[oif]
 	if l == nil {
-		f.dropped[DropUnknownInterface]++
+		f.dropped.unknownInterface++
 		return
 	}
 	fits := len(p.data) <= l.mtu
 	if !fits && (p.DontFragment || p.Dst.Is6()) {
-		f.dropped[DropTooBig]++
+		f.dropped.tooBig++
 		return
 	}
 	if len(l.out) == 0 {
@@ -217,7 +218,7 @@ func (f *Forwarder) flush() {
 	for _, l := range f.busy {
 		sent := min(max(f.ports.Send(l.index, l.out), 0), len(l.out))
 		f.counters.Sent += uint64(sent)
-		f.dropped[DropSendFailed] += uint64(len(l.out) - sent)
+		f.dropped.sendFailed += uint64(len(l.out) - sent)
 		clear(l.out)
 		l.out = l.out[:0]
 	}

@@ -39,7 +39,7 @@ type Forwarder struct {
 	fragments    []byte  // backs the fragments among those packets
 	injected     []byte
 	counters     Counters
-	dropped      [dropReasons]uint64
+	dropped      dropCounts
 }
 
 var _ mfib.ForwardingPlane = (*Forwarder)(nil)

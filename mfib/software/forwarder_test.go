@@ -146,14 +146,6 @@ func TestDropsAreCounted(t *testing.T) {
 	})
 }
 
-func TestDropReasonsHaveDistinctNames(t *testing.T) {
-	names := map[string]bool{"": true}
-	for why := range dropReasons + 1 {
-		require.False(t, names[why.String()], why)
-		names[why.String()] = true
-	}
-}
-
 func TestLargeBatchOfFragmentsKeepsItsOrder(t *testing.T) {
 	r := newRig(t, flow4, Limits{})
 	r.write(mfib.Entry{Flow: flow4, IIF: 1, OIFs: []int{2, 3}})

@@ -28,7 +28,7 @@ func (f *Forwarder) hold(p *packet) {
 	u := f.unresolved[p.flow()]
 	if u == nil {
 		if len(f.unresolved) >= f.limits.UnresolvedFlows {
-			f.dropped[DropHoldFull]++
+			f.dropped.holdFull++
 			return
 		}
 		u = &unresolved{report: p.report(mfib.NoEntry), expires: f.now.Add(f.limits.HoldTime)}
@@ -38,7 +38,7 @@ func (f *Forwarder) hold(p *packet) {
 	}
 	cost := len(p.data) + heldOverhead
 	if len(u.packets) >= f.limits.HeldPerFlow || cost > f.limits.HeldBytes-f.heldBytes {
-		f.dropped[DropHoldFull]++
+		f.dropped.holdFull++
 		return
 	}
 	f.heldBytes += cost
@@ -49,7 +49,7 @@ func (f *Forwarder) hold(p *packet) {
 
 func (f *Forwarder) askForEntry(u *unresolved) {
 	if u.expires.Due(f.now) {
-		f.dropped[DropNoEntry] += uint64(len(u.packets))
+		f.dropped.noEntry += uint64(len(u.packets))
 		f.forget(u)
 		return
 	}
@@ -76,7 +76,7 @@ func (f *Forwarder) release(flow mfib.Flow, e *entry) {
 		if p := &u.packets[i]; f.links[p.ifIndex] != nil {
 			f.forward(e, p)
 		} else {
-			f.dropped[DropUnknownInterface]++
+			f.dropped.unknownInterface++
 		}
 	}
 }

@@ -69,7 +69,7 @@ func (f *Forwarder) report(r mfib.Report) bool {
 }
 
 func (f *Forwarder) wrongInterface(e *entry, p *packet) {
-	f.dropped[DropWrongInterface]++
+	f.dropped.wrongInterface++
 	if p.ifIndex == mfib.RegisterTunnel {
 		return
 	}
@@ -94,7 +94,7 @@ func (f *Forwarder) register(e *entry, p *packet) {
 		room -= room / 4
 	}
 	if max(len(p.data), minBuffer) > room-q.registerBytes {
-		f.dropped[DropRegisterFull]++
+		f.dropped.registerFull++
 		return
 	}
 	r := p.report(mfib.Register)
