@@ -35,7 +35,7 @@ func (e *Engine) HandleCandidateRPAdv(now time.Time, on Interface, src, dst neti
 	switch {
 	case !e.enter(now):
 	case dst.IsMulticast() || !e.host.IsLocal(dst):
-		e.host.Dropped(DropDestination, src)
+		e.host.Dropped(DropWrongDestination, src)
 	case on.Border:
 		e.host.Dropped(DropBorder, src)
 	case !isUnicast(e.family, m.RP):

@@ -156,7 +156,7 @@ func TestRefusedAdvertisements(t *testing.T) {
 		r.offer(r.adv(1, 150, prefix(pick(r, "ff00::/8", "224.0.0.0/4"))))
 		r.refuse[m.RP] = true
 		r.offer(m)
-		assert.Equal(r, map[Drop]int{DropNotBSR: 1, DropBorder: 1, DropDestination: 1, DropInvalid: 4, DropFiltered: 1}, r.drops)
+		assert.Equal(r, map[Drop]int{DropNotBSR: 1, DropBorder: 1, DropWrongDestination: 1, DropInvalid: 4, DropFiltered: 1}, r.drops)
 		assert.Empty(r, r.next())
 	})
 }

@@ -10,6 +10,9 @@ import (
 // Host is the PIM router around an [Engine]. The engine calls it only from inside
 // its own methods. It must not block or call the engine, and must not keep or
 // change the messages and slices that it is given. It may read the [Table].
+//
+// It will gain no method. Whatever more an engine comes to need will be an
+// optional interface, or a field of [Interface] whose zero value changes nothing.
 type Host interface {
 	// Interfaces returns the interfaces that run PIM, in a stable order.
 	Interfaces() []Interface
@@ -67,22 +70,22 @@ func (i Interface) bounds(zone netip.Prefix) bool {
 }
 
 // Drop is the reason why a message, or a part of one, was not used. It is fit to
-// label a counter.
+// label a counter. Later versions may add reasons.
 type Drop string
 
 // The reasons. A router forwards a Bootstrap back to where it came from, so
 // DropNotRPF is part of normal operation.
 const (
-	DropNotNeighbor  Drop = "not_neighbor"            // a Bootstrap from a router that has sent no Hello
-	DropDestination  Drop = "wrong_destination"       // sent to an address at which it is not accepted
-	DropNotRPF       Drop = "bootstrap_not_rpf"       // not from the next hop toward its BSR
-	DropNotStarting  Drop = "bootstrap_not_starting"  // No-Forward or unicast, after start-up
-	DropNotPreferred Drop = "bootstrap_not_preferred" // from a lesser BSR
-	DropInconsistent Drop = "bootstrap_inconsistent"  // a range whose RPs do not agree with its RP Count
-	DropNotBSR       Drop = "not_bsr"                 // a candidacy for a range whose BSR this router is not
-	DropBorder       Drop = "bsr_border"              // it crossed a domain border or its zone's boundary
-	DropFiltered     Drop = "bsr_filter"              // refused by the host
-	DropInvalid      Drop = "bsr_invalid"             // an impossible address, range or hash mask
-	DropZoneLimit    Drop = "zone_limit"              // a zone beyond Limits.Zones
-	DropRPSetLimit   Drop = "rp_set_limit"            // a mapping beyond Limits.RPSet, or a range's 256th RP
+	DropNotNeighbor      Drop = "not_neighbor"            // a Bootstrap from a router that has sent no Hello
+	DropWrongDestination Drop = "wrong_destination"       // sent to an address at which it is not accepted
+	DropNotRPF           Drop = "bootstrap_not_rpf"       // not from the next hop toward its BSR
+	DropNotStarting      Drop = "bootstrap_not_starting"  // No-Forward or unicast, after start-up
+	DropNotPreferred     Drop = "bootstrap_not_preferred" // from a lesser BSR
+	DropInconsistent     Drop = "bootstrap_inconsistent"  // a range whose RPs do not agree with its RP Count
+	DropNotBSR           Drop = "not_bsr"                 // a candidacy for a range whose BSR this router is not
+	DropBorder           Drop = "bsr_border"              // it crossed a domain border or its zone's boundary
+	DropFiltered         Drop = "bsr_filter"              // refused by the host
+	DropInvalid          Drop = "bsr_invalid"             // an impossible address, range or hash mask
+	DropZoneLimit        Drop = "zone_limit"              // a zone beyond Limits.Zones
+	DropRPSetLimit       Drop = "rp_set_limit"            // a mapping beyond Limits.RPSet, or a range's 256th RP
 )

@@ -38,13 +38,16 @@ func (o Origin) String() string {
 	return "origin " + strconv.Itoa(int(o))
 }
 
+// MarshalText returns the same, for JSON.
+func (o Origin) MarshalText() ([]byte, error) { return []byte(o.String()), nil }
+
 // Mapping offers an RP for a range of groups.
 type Mapping struct {
 	// Groups is the range. Zero, in a mapping given to a [Table], is all groups.
 	Groups netip.Prefix
 	RP     netip.Addr
 	// Zone is the admin-scope zone whose BSR announced the mapping, and zero for
-	// any other. The table fills it in, and Origin too.
+	// any other. A table ignores what it is given here and in Origin.
 	Zone   netip.Prefix
 	Origin Origin
 	// Priority (lower wins) and HashMaskLen count only between BSR's mappings.
@@ -87,11 +90,8 @@ func (m Mapping) check(f wire.Family) error {
 	if err := cmp.Or(checkGroups(f, m.Groups), checkUnicast(f, "RP", m.RP), checkHashMaskLen(f, m.HashMaskLen)); err != nil {
 		return err
 	}
-	switch {
-	case m.Override && m.Origin != OriginStatic:
+	if m.Override && m.Origin != OriginStatic {
 		return errors.New("only a static mapping can override")
-	case !zoneContains(m.Zone, m.Groups):
-		return fmt.Errorf("group range %v is outside zone %v", m.Groups, m.Zone)
 	}
 	return nil
 }

@@ -47,7 +47,7 @@ func (e *Engine) checkBootstrap(on Interface, src, dst netip.Addr, m *wire.Boots
 	}
 	multicast := dst == e.family.AllPIMRouters()
 	if !multicast && (e.set.rejectUnicast || dst.IsMulticast() || !e.host.IsLocal(dst)) {
-		return zone, DropDestination, false
+		return zone, DropWrongDestination, false
 	}
 	if !isUnicast(e.family, m.BSR) || checkHashMaskLen(e.family, m.HashMaskLen) != nil {
 		return zone, DropInvalid, false

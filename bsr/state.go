@@ -25,6 +25,9 @@ func (s State) String() string {
 	return "state " + strconv.Itoa(int(s))
 }
 
+// MarshalText returns the same, for JSON.
+func (s State) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
+
 // event is a column of the RFC's tables (§3.1.4).
 type event uint8
 

@@ -14,7 +14,7 @@ import (
 )
 
 // Table holds one family's group-to-RP mappings from every origin, and answers
-// RP(G). It is not safe for concurrent use.
+// RP(G). Those of BSRs come from an [Engine]. It is not safe for concurrent use.
 //
 // Each method that changes it returns the ranges outside which no group's
 // mapping has changed: sorted, disjoint, and none if all is as before. After an
@@ -39,21 +39,12 @@ func NewTable(f wire.Family) *Table {
 
 // SetStatic replaces the configured mappings.
 func (t *Table) SetStatic(mappings []Mapping) (affected []netip.Prefix, err error) {
-	return t.set(source{origin: OriginStatic}, mappings)
+	return t.set(OriginStatic, mappings)
 }
 
 // SetHost replaces the mappings that the host learns in a way of its own.
 func (t *Table) SetHost(mappings []Mapping) (affected []netip.Prefix, err error) {
-	return t.set(source{origin: OriginHost}, mappings)
-}
-
-// SetBSR replaces the RP-set of an admin-scope zone, or for the zero prefix that
-// of the global zone.
-func (t *Table) SetBSR(zone netip.Prefix, mappings []Mapping) (affected []netip.Prefix, err error) {
-	if err := checkZone(t.family, zone); err != nil {
-		return nil, fmt.Errorf("bsr: %w", err)
-	}
-	return t.set(source{OriginBSR, zone}, mappings)
+	return t.set(OriginHost, mappings)
 }
 
 // SetEmbedded turns embedded RP (RFC 3956) on or off. In IPv4 it does nothing.
@@ -65,17 +56,17 @@ func (t *Table) SetEmbedded(on bool) (affected []netip.Prefix) {
 	return []netip.Prefix{embeddedRange()}
 }
 
-func (t *Table) set(src source, mappings []Mapping) ([]netip.Prefix, error) {
+func (t *Table) set(origin Origin, mappings []Mapping) ([]netip.Prefix, error) {
 	next := make([]Mapping, len(mappings))
 	for i, m := range mappings {
-		m.Origin, m.Zone = src.origin, src.zone
+		m.Origin, m.Zone = origin, netip.Prefix{}
 		m.Groups = cmp.Or(m.Groups, t.family.AllGroups())
 		if err := m.check(t.family); err != nil {
-			return nil, fmt.Errorf("bsr: %v mapping for %v: %w", src.origin, m.Groups, err)
+			return nil, fmt.Errorf("bsr: %v mapping for %v: %w", origin, m.Groups, err)
 		}
 		next[i] = m
 	}
-	return t.replace(src, next), nil
+	return t.replace(source{origin: origin}, next), nil
 }
 
 // replace takes over next, which holds valid mappings of src.

@@ -1,6 +1,7 @@
 package bsr
 
 import (
+	"encoding/json"
 	"math/bits"
 	"net/netip"
 	"slices"
@@ -24,6 +25,15 @@ func prefixes(s ...string) (p []netip.Prefix) {
 		p = append(p, prefix(s))
 	}
 	return p
+}
+
+// learn replaces a zone's RP-set, as an engine does.
+func learn(t *Table, zone netip.Prefix, rpSet []Mapping) (affected []netip.Prefix) {
+	rpSet = slices.Clone(rpSet)
+	for i := range rpSet {
+		rpSet[i].Origin, rpSet[i].Zone = OriginBSR, zone
+	}
+	return t.replace(source{OriginBSR, zone}, rpSet)
 }
 
 func TestLookupOrder(t *testing.T) {
@@ -66,8 +76,8 @@ func TestLookupOrder(t *testing.T) {
 			ok := func(_ []netip.Prefix, err error) { require.NoError(t, err) }
 			ok(table.SetStatic(tc.static))
 			ok(table.SetHost(tc.host))
-			ok(table.SetBSR(global, tc.bsr))
-			ok(table.SetBSR(prefix(some), tc.scoped))
+			learn(table, global, tc.bsr)
+			learn(table, prefix(some), tc.scoped)
 			got, found := table.Lookup(addr("239.1.1.1"))
 			require.Equal(t, tc.want != "", found)
 			if found {
@@ -130,11 +140,13 @@ func TestBadMappingChangesNothing(t *testing.T) {
 		_, err := table.SetHost([]Mapping{{RP: addr("10.0.0.2")}, m})
 		assert.ErrorContains(t, err, want)
 	}
-	_, err = table.SetBSR(prefix("239.0.0.0/8"), []Mapping{{RP: rp}})
-	assert.ErrorContains(t, err, "outside zone")
-	_, err = NewTable(wire.IPv6).SetBSR(prefix("ff15::/16"), nil)
-	assert.ErrorContains(t, err, "ff0X::/16")
 	assert.Equal(t, []Mapping{{Groups: prefix("224.0.0.0/4"), RP: rp, Origin: OriginHost}}, table.Mappings())
+}
+
+func TestNamesInJSON(t *testing.T) {
+	b, err := json.Marshal([]any{OriginStatic, Elected})
+	require.NoError(t, err)
+	assert.JSONEq(t, `["static", "Elected-BSR"]`, string(b))
 }
 
 func TestAffectedRanges(t *testing.T) {
@@ -167,8 +179,8 @@ func TestChangesStayInAffectedRanges(t *testing.T) {
 	})
 	setters := []func(*Table, []Mapping) ([]netip.Prefix, error){
 		(*Table).SetStatic, (*Table).SetHost,
-		func(t *Table, m []Mapping) ([]netip.Prefix, error) { return t.SetBSR(global, m) },
-		func(t *Table, m []Mapping) ([]netip.Prefix, error) { return t.SetBSR(prefix("239.0.0.0/8"), m) },
+		func(t *Table, m []Mapping) ([]netip.Prefix, error) { return learn(t, global, m), nil },
+		func(t *Table, m []Mapping) ([]netip.Prefix, error) { return learn(t, prefix("239.0.0.0/8"), m), nil },
 	}
 	rapid.Check(t, func(t *rapid.T) {
 		table := NewTable(wire.IPv4)
