@@ -47,3 +47,29 @@ func TestChurnEndsAsADumpWould(t *testing.T) {
 		}
 	}
 }
+
+// The same for a link that is now used by a route, and now by none.
+func TestLinkChurnEndsAsADumpWould(t *testing.T) {
+	r := newRig(t).watch(netwatch.Config{})
+	r.Sysctl("net/ipv6/conf/default/disable_ipv6", "1")
+	r.Tun("t0") // whose state, unlike a veth's, does not follow later
+	random := rand.New(rand.NewPCG(3, 4))
+	for round := range 40 {
+		for range 6 {
+			switch random.IntN(4) {
+			case 0:
+				r.Down("t0")
+			case 1:
+				r.Up("t0")
+			case 2:
+				r.SetMTU("t0", 1400+random.IntN(2))
+			default:
+				_ = r.TryRoute("add 10.9.0.0/16 dev t0")
+			}
+		}
+		r.sync()
+		fresh := r.open(netwatch.Config{})
+		require.Equal(t, describe(fresh, "10.9.0.1"), describe(r.w, "10.9.0.1"), "round %d", round)
+		require.Equal(t, fresh.Links(), r.w.Links(), "round %d", round)
+	}
+}

@@ -19,9 +19,10 @@ import (
 //
 // A route event is applied alone where its meaning is sure. But when a link, an
 // address or a next-hop object goes, the kernel removes and marks routes without
-// a word, so then everything is read again and the difference is shown. Events
-// that come during such a dump are applied after it, though it may have shown
-// them already.
+// a word, so then everything is read again and the difference is shown. Which
+// routes go depends on the family, on sysctls and on the kernel's version, so
+// only a link that no route can depend on is exempt. Events that come during a
+// dump are applied after it, though it may have shown them already.
 type follower struct {
 	Config
 	w    *Watcher
@@ -32,6 +33,7 @@ type follower struct {
 
 	// What the events of this batch have left to do.
 	changed     map[routeKey]struct{}
+	touched     map[int]bool // links that have changed, if only for a moment
 	staleLinks  bool
 	staleRoutes bool
 
@@ -49,7 +51,7 @@ func open(c Config, w *Watcher) (source, error) {
 	if err != nil {
 		return nil, fmt.Errorf("netwatch: %w", err)
 	}
-	f := &follower{Config: c, w: w, conn: conn}
+	f := &follower{Config: c, w: w, conn: conn, touched: map[int]bool{}}
 	err = f.resync()
 	if _, found := f.links.vrf(c.VRF); err == nil && c.VRF != "" && !found {
 		err = fmt.Errorf("there is no VRF named %q", c.VRF)
@@ -91,10 +93,18 @@ func (f *follower) handle(m syscall.NetlinkMessage) {
 		// The event itself is compared, as a link may be down and up again before a
 		// dump could show it.
 		if l, ok := decodeLink(m.Data); ok && l != f.links.links[l.index] {
+			f.touched[l.index] = true
+		}
+	case unix.RTM_DELLINK:
+		if l, ok := decodeLink(m.Data); ok {
+			f.touched[l.index] = true
+		}
+	case unix.RTM_DELADDR:
+		if a, ok := decodeAddress(m.Data); ok && !a.routed() {
+			f.touched[a.index] = true
+		} else {
 			f.staleRoutes = true
 		}
-	case unix.RTM_DELLINK, unix.RTM_DELADDR:
-		f.staleRoutes = true
 	case unix.RTM_NEWADDR: // often just a new lifetime
 		f.staleLinks = true
 	case unix.RTM_NEWNEXTHOP, unix.RTM_DELNEXTHOP:
@@ -132,13 +142,17 @@ func (f *follower) handleRoute(m syscall.NetlinkMessage) {
 // full dump.
 func (f *follower) settle() (dumped bool) {
 	stale := f.staleRoutes || !f.due.IsZero() && !time.Now().Before(f.due)
-	if f.staleLinks && !stale {
-		links, err := readLinks(f.conn)
-		stale = err != nil || !links.equal(f.links)
+	reread := f.staleLinks || len(f.touched) > 0
+	if reread && !stale {
+		stale = !f.rereadLinks()
 	}
 	f.staleLinks, f.staleRoutes = false, false
+	clear(f.touched)
 	if !stale {
 		f.showChanged()
+		if reread {
+			f.w.setLinks(f.links.running(f.VRF))
+		}
 		return false
 	}
 	if err := f.resync(); err != nil {
@@ -146,6 +160,26 @@ func (f *follower) settle() (dumped bool) {
 		f.due = time.Now().Add(retryDelay)
 		return false
 	}
+	return true
+}
+
+// rereadLinks reads the links alone. It fails if what has happened to them may
+// have changed a route.
+func (f *follower) rereadLinks() bool {
+	links, err := readLinks(f.conn)
+	if err != nil {
+		return false
+	}
+	f.links.markDifferences(links, f.touched)
+	for index := range f.touched {
+		if f.links.routed(index) || links.routed(index) {
+			return false
+		}
+	}
+	if len(f.touched) > 0 && f.routes.usesAny(f.touched) {
+		return false
+	}
+	f.links = links
 	return true
 }
 
@@ -158,9 +192,6 @@ func (f *follower) resync() error {
 	// Links come first: the kernel sends a link or address event before it has
 	// flushed the routes, and this dump waits for the lock that it holds until then.
 	links, err := readLinks(f.conn)
-	for tries := 1; errors.Is(err, errInterrupted) && tries < 20; tries++ {
-		links, err = readLinks(f.conn) // it may lack a link that never changed
-	}
 	if err != nil {
 		return fmt.Errorf("reading links: %w", err)
 	}

@@ -2,6 +2,7 @@ package netwatch
 
 import (
 	"cmp"
+	"errors"
 	"maps"
 	"net/netip"
 	"slices"
@@ -32,13 +33,26 @@ func (a address) usable() bool {
 	return a.flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0 && a.scope < unix.RT_SCOPE_HOST && !a.prefix.Addr().IsMulticast()
 }
 
+// routed is false for a link-local IPv6 address, whose routes are not followed.
+func (a address) routed() bool { return a.prefix.Addr().Is4() || !a.prefix.Addr().IsLinkLocalUnicast() }
+
 // linkState is every link and address in the kernel.
 type linkState struct {
 	links map[int]link
 	addrs map[int][]address // the usable ones, best first
 }
 
+// readLinks repeats a dump that was interrupted, which may lack a link that never
+// changed.
 func readLinks(c *conn) (linkState, error) {
+	s, err := dumpLinks(c)
+	for tries := 1; errors.Is(err, errInterrupted) && tries < 20; tries++ {
+		s, err = dumpLinks(c)
+	}
+	return s, err
+}
+
+func dumpLinks(c *conn) (linkState, error) {
 	s := linkState{map[int]link{}, map[int][]address{}}
 	err := c.dump(unix.RTM_GETLINK, make([]byte, unix.SizeofIfInfomsg), func(b []byte) {
 		if l, ok := decodeLink(b); ok {
@@ -71,8 +85,20 @@ func readLinks(c *conn) (linkState, error) {
 	return s, err
 }
 
-func (s linkState) equal(o linkState) bool {
-	return maps.Equal(s.links, o.links) && maps.EqualFunc(s.addrs, o.addrs, slices.Equal)
+// markDifferences marks the links that are not the same in o.
+func (s linkState) markDifferences(o linkState, marks map[int]bool) {
+	for _, links := range [...]map[int]link{s.links, o.links} {
+		for index := range links {
+			if s.links[index] != o.links[index] || !slices.Equal(s.addrs[index], o.addrs[index]) {
+				marks[index] = true
+			}
+		}
+	}
+}
+
+// routed reports whether a link brings routes with it: by an address, or as a VRF.
+func (s linkState) routed(index int) bool {
+	return s.links[index].vrfTable != 0 || slices.ContainsFunc(s.addrs[index], address.routed)
 }
 
 // vrf returns the VRF device of a name.

@@ -8,7 +8,9 @@
 //	err = w.Run(ctx)
 //
 // A changed route costs little at any table size. A changed link or address
-// makes the watcher read the whole table again.
+// makes the watcher read the whole table again, as the kernel then removes routes
+// without a word. That is spared for a link that no route uses and that has no
+// address but IPv6 link-local ones, such as a container's port on a bridge.
 //
 // One watcher serves both families. It stays in the network namespace of the
 // thread that opened it. On other systems, Open fails with
@@ -105,8 +107,8 @@ func Open(c Config) (*Watcher, error) {
 }
 
 // Run follows changes until ctx ends, and then returns nil. Call it once, and
-// Close afterwards. The
-// functions given to OnLinks and OnRoutes run on its goroutine.
+// Close afterwards. The functions given to OnLinks and OnRoutes run on its
+// goroutine.
 func (w *Watcher) Run(ctx context.Context) error {
 	w.announceLinks()
 	if err := w.source.run(ctx); ctx.Err() == nil {

@@ -338,6 +338,48 @@ func TestRoutesThatGoSilently(t *testing.T) {
 	r.expect("10.3.0.1", "none")
 }
 
+func TestUnusedLinksCostNoDump(t *testing.T) {
+	r := &rig{Namespace: netnstest.NewRouter(t), t: t, peer: netnstest.New(t)}
+	w, dumps := r.open(netwatch.Config{}), map[any]bool{}
+	w.OnRoutes(func(...netip.Prefix) {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		dumps[w.LastDump()] = true
+	})
+	stop := r.run(w)
+	r.sync()
+
+	netnstest.Veth(r.Namespace, "port", r.peer, "port")
+	r.SetMTU("port", 1400)
+	r.expectLink("port", fmt.Sprintf("1400 false [%v/64]", r.LinkLocal("port")))
+	r.DeleteLink("port")
+	r.expectLink("port", "none")
+	r.sync()
+	stop()
+	assert.Len(t, dumps, 1)
+}
+
+func TestRoutesThatGoSilentlyWithAnUnnumberedLink(t *testing.T) {
+	for _, how := range []string{"dev u0", "nhid 1"} {
+		t.Run(how, func(t *testing.T) {
+			r := newRig(t)
+			netnstest.Veth(r.Namespace, "u0", r.peer, "u0")
+			if how == "nhid 1" {
+				r.Nexthop("add id 1 via fe80::2 dev u0")
+			}
+			r.Route("add 10.1.0.0/16 " + how)
+			w := r.open(netwatch.Config{})
+			assert.Contains(t, describe(w, "10.1.0.1"), "u0")
+			r.Down("u0") // and up again before the watcher looks
+			r.Up("u0")
+			r.WaitRunning("u0")
+			r.run(w)
+			r.sync()
+			assert.Equal(t, "none", describe(w, "10.1.0.1"))
+		})
+	}
+}
+
 func TestNexthopObjects(t *testing.T) {
 	for _, compat := range []string{"0", "1"} {
 		t.Run("nexthop_compat_mode="+compat, func(t *testing.T) {

@@ -172,6 +172,23 @@ func (s *routeState) inUse(id uint32) bool {
 	return false
 }
 
+// usesAny reports whether any route or next-hop object names one of the links.
+func (s *routeState) usesAny(links map[int]bool) bool {
+	for _, n := range s.nexthops {
+		if links[n.path.IfIndex] {
+			return true
+		}
+	}
+	for _, routes := range s.routes {
+		for _, r := range routes {
+			if slices.ContainsFunc(r.hops, func(h hop) bool { return links[h.IfIndex] }) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 // answer returns what Lookup is to say of a prefix, if anything.
 func (s *routeState) answer(key routeKey, local bool, links linkState, preference func(uint8) uint32) (out pim.Route, ok bool) {
 	for _, r := range s.routes[key] {
