@@ -16,15 +16,23 @@ import (
 	"github.com/pimsm/pimsm/wire/internal/gmpcodec"
 )
 
-// The messages of package gmp.
-type (
-	Message    = gmp.Message
-	Query      = gmp.Query
-	Report     = gmp.Report
-	Leave      = gmp.Leave
-	Record     = gmp.Record
-	RecordType = gmp.RecordType
-)
+// Message is [gmp.Message].
+type Message = gmp.Message
+
+// Query is [gmp.Query].
+type Query = gmp.Query
+
+// Report is [gmp.Report].
+type Report = gmp.Report
+
+// Leave is [gmp.Leave].
+type Leave = gmp.Leave
+
+// Record is [gmp.Record].
+type Record = gmp.Record
+
+// RecordType is [gmp.RecordType].
+type RecordType = gmp.RecordType
 
 // The record types (RFC 9776 §4.2.13).
 const (
