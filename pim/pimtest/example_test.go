@@ -79,9 +79,9 @@ func ExampleNetwork_SetDrop() {
 // myStack stands for your own routing software, built around a pim.Router.
 type myStack struct{ *pim.Router }
 
-func (s myStack) SetLink(link pim.Link) error {
+func (s myStack) SetInterface(link pim.Link, config pim.InterfaceConfig) error {
 	fmt.Println("my stack has", link.Name)
-	return s.SetInterface(link, pim.InterfaceConfig{})
+	return s.Router.SetInterface(link, config)
 }
 
 func ExampleStack() {

@@ -44,7 +44,7 @@ func addProbe(n *pimtest.Network, name string, plane pimtest.PlaneKind) *probe {
 	return p
 }
 
-func (p *probe) SetLink(l pim.Link) error {
+func (p *probe) SetInterface(l pim.Link, _ pim.InterfaceConfig) error {
 	p.links[l.Index] = l
 	return p.env.Plane.SetInterface(mfib.Interface{Index: l.Index, MTU: l.MTU})
 }

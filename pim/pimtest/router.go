@@ -35,7 +35,7 @@ type RouterConfig struct {
 	Plane PlaneKind
 
 	// Stack, if not nil, makes the software that the router runs in place of a
-	// [pim.Router]. Configure and ConfigureInterface are then unused.
+	// [pim.Router]. Configure is then unused.
 	Stack func(Env) (Stack, error)
 }
 
@@ -106,8 +106,12 @@ func (r *Router) SetInterfaceConfig(l *Link, config pim.InterfaceConfig) {
 		return
 	}
 	r.ifConfigs[l] = config
-	if r.machine != nil && i.Up() {
-		r.check(r.machine.stack.SetLink(i.pimLink()))
+	if m := r.machine; m != nil && i.Up() {
+		if _, known := m.links[i.index]; known {
+			r.check(m.setInterface(i))
+		} else {
+			r.interfaceChanged(i) // the stack refused its earlier settings
+		}
 	}
 }
 
@@ -213,12 +217,7 @@ func (m *machine) start() (err error) {
 	return err
 }
 
-// defaultStack is the [Stack] of a router that has none of the test's.
-type defaultStack struct {
-	*pim.Router
-	node *Router
-}
-
+// newDefaultStack makes the [Stack] of a router that has none of the test's.
 func (m *machine) newDefaultStack(env Env) (_ Stack, err error) {
 	r := m.router
 	config := env.Config()
@@ -227,16 +226,15 @@ func (m *machine) newDefaultStack(env Env) (_ Stack, err error) {
 		r.config.Configure(r, &config)
 	}
 	m.pim, err = pim.New(config)
-	return defaultStack{m.pim, r}, err
+	return m.pim, err
 }
 
-func (s defaultStack) SetLink(link pim.Link) error {
-	i := s.node.Interface(link.Index)
-	config := s.node.ifConfigs[i.link]
-	if configure := s.node.config.ConfigureInterface; configure != nil {
+func (m *machine) setInterface(i *Interface) error {
+	config := m.router.ifConfigs[i.link]
+	if configure := m.router.config.ConfigureInterface; configure != nil {
 		configure(i, &config)
 	}
-	return s.SetInterface(link, config)
+	return m.stack.SetInterface(i.pimLink(), config)
 }
 
 func (r *Router) check(err error) {
@@ -254,7 +252,7 @@ func (r *Router) interfaceChanged(i *Interface) {
 	switch {
 	case i.Up() && (!known || old.MTU != i.link.mtu || !slices.Equal(old.Addrs, i.addrs)):
 		m.links[i.index] = i.pimLink()
-		if err := m.stack.SetLink(i.pimLink()); err != nil {
+		if err := m.setInterface(i); err != nil {
 			r.check(err)
 			if !known {
 				delete(m.links, i.index)

@@ -14,6 +14,7 @@ import (
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/pimtest"
+	"github.com/pimsm/pimsm/pim/querier"
 	"github.com/pimsm/pimsm/wire"
 )
 
@@ -87,6 +88,40 @@ func TestSettingsOutlastARestart(t *testing.T) {
 	hellos := pimtest.Messages[*wire.Hello](x.Heard().Packets())
 	require.NotEmpty(t, hellos)
 	assert.EqualValues(t, 7, hellos[0].DRPriority)
+}
+
+func TestInterfaceSettingsReachAnyStack(t *testing.T) {
+	n := newNetwork(t, pimtest.Config{})
+	var router *pim.Router
+	r := n.AddRouterWith("R", pimtest.RouterConfig{
+		Stack: func(env pimtest.Env) (_ pimtest.Stack, err error) {
+			router, err = pim.New(env.Config())
+			return router, err
+		},
+		ConfigureInterface: func(_ *pimtest.Interface, c *pim.InterfaceConfig) { c.Passive = true },
+		QuerierInterface:   querier.InterfaceConfig{Version: 2},
+	})
+	r.SetInterfaceConfig(n.AddLAN("lan", r), pim.InterfaceConfig{DRPriority: new(uint32(7))})
+	require.Len(t, router.Interfaces(), 1)
+	assert.EqualValues(t, 7, router.Interfaces()[0].DRPriority)
+	assert.True(t, router.Interfaces()[0].Passive)
+	assert.Equal(t, 2, r.Querier().Interfaces()[0].Version)
+}
+
+func TestRefusedInterfaceComesUpWithBetterSettings(t *testing.T) {
+	n := pimtest.NewNetwork(pimtest.Config{})
+	r := n.AddRouter("R")
+	l := n.AddLAN("lan", r).SetUp(false)
+	r.SetInterfaceConfig(l, pim.InterfaceConfig{Timers: pim.LinkTimers{HelloPeriod: -time.Second}})
+	l.SetUp(true)
+	require.Error(t, n.Err())
+	require.Empty(t, r.PIM().Interfaces())
+
+	r.SetInterfaceConfig(l, pim.InterfaceConfig{})
+	assert.Len(t, r.PIM().Interfaces(), 1)
+	assert.Len(t, r.Querier().Interfaces(), 1)
+	l.SetUp(false)
+	assert.Empty(t, r.PIM().Interfaces())
 }
 
 // reflector has its own membership protocol and forwarding plane: it counts the

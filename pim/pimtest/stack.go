@@ -16,17 +16,20 @@ import (
 )
 
 // Stack is routing software of the test's own, which [RouterConfig.Stack] runs on
-// a simulated router. A type that embeds a [*pim.Router] lacks only SetLink.
+// a simulated router. A [*pim.Router] is one, and so is a type that embeds it.
 //
 // The network calls it as a host's event loop would, one call at a time and never
 // from inside a call to its [Env]. It must start no goroutine that touches the
 // Env. The errors that it returns become errors of the network.
 //
 // If it is a [querier.Sink], the network runs a querier for it. It may instead be
-// a [MembershipStack], and it may be a [DataStack].
+// a [MembershipStack], and it may be a [DataStack]. Later abilities will be optional
+// interfaces too.
 type Stack interface {
-	// SetLink tells of an interface that is up: new, back, or changed.
-	SetLink(pim.Link) error
+	// SetInterface tells of an interface that is up: new, back, or changed. Its
+	// settings are from [Router.SetInterfaceConfig] and
+	// [RouterConfig.ConfigureInterface].
+	SetInterface(pim.Link, pim.InterfaceConfig) error
 	// RemoveInterface tells of one that is down or gone.
 	RemoveInterface(index int) error
 	// RoutesChanged tells which answers of Env.MRIB have changed. It must not keep
