@@ -25,7 +25,7 @@ func TestEachInvariantCanFail(t *testing.T) {
 		broken invariant
 		spoil  func(n *rig)
 	}{
-		{invariantDelivery, func(n *rig) { n.links["A-H"].SetFaults(pimtest.Faults{Duplication: 0.5}) }},
+		{invariantDelivery, func(n *rig) { n.links["A-H"].SetFaults(pimtest.LinkFaults{Duplication: 0.5}) }},
 		{invariantDelivery, func(n *rig) { n.SetDrop(func(p pimtest.Packet, _ *pimtest.Interface) bool { return p.Number() == 2 }) }},
 		{invariantWaste, func(n *rig) {
 			a := n.routers["A"]

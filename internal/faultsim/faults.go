@@ -20,11 +20,11 @@ type fault struct {
 
 var faults = []fault{
 	{"loss", func(s *scenario) func() {
-		return s.mistreat(pimtest.Faults{Loss: pick(s.dice, 0.1, 0.3, 0.6, 1)})
+		return s.mistreat(pimtest.LinkFaults{Loss: pick(s.dice, 0.1, 0.3, 0.6, 1)})
 	}},
-	{"duplication", func(s *scenario) func() { return s.mistreat(pimtest.Faults{Duplication: 0.3}) }},
+	{"duplication", func(s *scenario) func() { return s.mistreat(pimtest.LinkFaults{Duplication: 0.3}) }},
 	{"reordering", func(s *scenario) func() {
-		return s.mistreat(pimtest.Faults{Jitter: pick(s.dice, 50*time.Millisecond, 4*time.Second)})
+		return s.mistreat(pimtest.LinkFaults{Jitter: pick(s.dice, 50*time.Millisecond, 4*time.Second)})
 	}},
 	{"one-way link", (*scenario).oneWay},
 	{"link down", (*scenario).linkDown},
@@ -89,10 +89,10 @@ func each[T any](s *scenario, what string, things []T, set func(thing T, on bool
 // oneOrMany returns one thing, a few or all.
 func oneOrMany[T any](d dice, among []T) []T { return some(d, pick(d, 1, 3, len(among)), among) }
 
-func (s *scenario) mistreat(f pimtest.Faults) func() {
+func (s *scenario) mistreat(f pimtest.LinkFaults) func() {
 	s.tell("%+v", f)
 	return each(s, "link faults", oneOrMany(s.dice, s.links), func(l *pimtest.Link, on bool) {
-		if l.SetFaults(pimtest.Faults{}); on {
+		if l.SetFaults(pimtest.LinkFaults{}); on {
 			l.SetFaults(f)
 		}
 	})

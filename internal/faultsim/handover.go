@@ -132,7 +132,7 @@ func drawFlow(w *world, d dice, p *probe) time.Duration {
 		}
 	case 2:
 		kind = "all identical, unevenly paced"
-		linkOf(p.from).SetFaults(pimtest.Faults{Jitter: interval})
+		linkOf(p.from).SetFaults(pimtest.LinkFaults{Jitter: interval})
 		send(interval, count, same)
 	case 3:
 		kind = "all identical, evenly paced"

@@ -68,19 +68,6 @@ func (c *Clock) Next() (time.Duration, bool) {
 	return c.armed[0].deadline - c.Elapsed(), true
 }
 
-// armedBy returns the armed timers of one owner.
-func (c *Clock) armedBy(owner *machineClock) []*clockTimer {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	var timers []*clockTimer
-	for _, t := range c.armed {
-		if t.owner == owner {
-			timers = append(timers, t)
-		}
-	}
-	return timers
-}
-
 // after returns the time d from now: never in the past, and never overflowing.
 func (c *Clock) after(d time.Duration) time.Duration {
 	now := c.Elapsed()
@@ -118,7 +105,6 @@ type clockTimer struct {
 	deadline time.Duration
 	order    uint64
 	index    int // in the heap; -1 while not armed
-	owner    *machineClock
 }
 
 func (t *clockTimer) Reset(d time.Duration) bool {

@@ -21,7 +21,7 @@ func TestUnicastIsFragmentedAndReassembled(t *testing.T) {
 	inBothFamilies(t, func(t *testing.T, n *pimtest.Network) {
 		a, b, c := addProbe(n, "A", 0), addProbe(n, "B", 0), addProbe(n, "C", 0)
 		n.Connect(a, b).SetDelay(5 * time.Millisecond)
-		narrow := n.Connect(b, c).SetMTU(1280).SetFaults(pimtest.Faults{Jitter: time.Millisecond})
+		narrow := n.Connect(b, c).SetMTU(1280).SetFaults(pimtest.LinkFaults{Jitter: time.Millisecond})
 		n.Run(0)
 		assert.Equal(t, 1280, a.env.Transport.(pim.PathMTUTransport).PathMTU(c.Addr()))
 
@@ -84,7 +84,7 @@ func TestLinkFaults(t *testing.T) {
 	s, h, lan := hostPair(n)
 	var order []int
 	h.OnReceive(func(p pimtest.Packet) { order = append(order, p.Number()) })
-	try := func(f pimtest.Faults) pimtest.Tally {
+	try := func(f pimtest.LinkFaults) pimtest.Tally {
 		order = nil
 		lan.SetFaults(f)
 		stream := s.Stream(pimtest.Traffic{Group: n.Group(1), Count: 1000})
@@ -92,14 +92,14 @@ func TestLinkFaults(t *testing.T) {
 		return h.Received(stream)
 	}
 
-	assert.True(t, try(pimtest.Faults{}).Exact())
+	assert.True(t, try(pimtest.LinkFaults{}).Exact())
 	assert.True(t, slices.IsSorted(order))
-	assert.True(t, try(pimtest.Faults{Jitter: time.Millisecond}).Exact())
+	assert.True(t, try(pimtest.LinkFaults{Jitter: time.Millisecond}).Exact())
 	assert.False(t, slices.IsSorted(order))
-	lossy := try(pimtest.Faults{Loss: 0.3})
+	lossy := try(pimtest.LinkFaults{Loss: 0.3})
 	assert.InDelta(t, 300, lossy.Lost, 60)
 	assert.Zero(t, lossy.Duplicated)
-	noisy := try(pimtest.Faults{Duplication: 0.3})
+	noisy := try(pimtest.LinkFaults{Duplication: 0.3})
 	assert.InDelta(t, 300, noisy.Duplicated, 60)
 	assert.Zero(t, noisy.Lost)
 
@@ -157,7 +157,7 @@ func TestTally(t *testing.T) {
 		assert.Equal(t, 5, lan.Count(stream.Flow()))
 
 		capture := n.Capture()
-		lan.SetFaults(pimtest.Faults{Duplication: 1})
+		lan.SetFaults(pimtest.LinkFaults{Duplication: 1})
 		equal := s.Stream(pimtest.Traffic{Group: n.Group(1), Count: 2, Payload: []byte("same")})
 		n.Run(time.Second)
 		assert.Equal(t, pimtest.Tally{Sent: 2, Received: 2, Duplicated: 2}, h.Received(equal))
@@ -184,9 +184,6 @@ func TestStopAndCrash(t *testing.T) {
 	fired := false
 	old := b.env
 	old.Clock.AfterFunc(time.Minute, func() { fired = true })
-	left, armed := b.NextTimer()
-	assert.True(t, armed)
-	assert.Equal(t, time.Minute, left)
 
 	a.changed = nil
 	b.Restart()
@@ -195,8 +192,6 @@ func TestStopAndCrash(t *testing.T) {
 	assert.False(t, fired)
 	assert.Zero(t, b.closed)
 	assert.Len(t, b.links, 2)
-	_, armed = b.NextTimer()
-	assert.False(t, armed)
 	_, err := old.Transport.Send([]pim.Packet{{Src: b.Addr(), Dst: a.Addr()}})
 	require.Error(t, err)
 
@@ -259,7 +254,7 @@ func TestMistakesAreErrors(t *testing.T) {
 		"MTU 67":                         func(w world) { w.l.SetMTU(67) },
 		"cost 0":                         func(w world) { w.l.SetCost(0) },
 		"negative delay":                 func(w world) { w.l.SetDelay(-1) },
-		"R-H: faults out of range":       func(w world) { w.l.SetFaults(pimtest.Faults{Loss: math.NaN()}) },
+		"R-H: faults out of range":       func(w world) { w.l.SetFaults(pimtest.LinkFaults{Loss: math.NaN()}) },
 		"plane faults out of range":      func(w world) { w.r.SetPlaneFaults(pimtest.PlaneFaults{ReportLoss: 5}) },
 		"not an IPv4 unicast address":    func(w world) { w.r.AddAddr(v6) },
 		"a host has no loopback":         func(w world) { w.h.AddAddr(w.r.Addr()) },

@@ -28,12 +28,12 @@ type Link struct {
 	delay  time.Duration
 	cost   uint32
 	mtu    int
-	faults Faults
+	faults LinkFaults
 	counts map[mfib.Flow]int
 }
 
-// Faults are the ways in which a link mistreats packets, of every protocol.
-type Faults struct {
+// LinkFaults are the ways in which a link mistreats packets, of every protocol.
+type LinkFaults struct {
 	// Loss is the probability that a packet misses a receiver, drawn for each.
 	Loss float64
 	// Duplication is the probability that a packet travels twice.
@@ -166,7 +166,7 @@ func (l *Link) SetMTU(mtu int) *Link {
 }
 
 // SetFaults replaces the link's faults. Unicast routing does not notice them.
-func (l *Link) SetFaults(f Faults) *Link {
+func (l *Link) SetFaults(f LinkFaults) *Link {
 	if !isProbability(f.Loss) || !isProbability(f.Duplication) || f.Jitter < 0 {
 		l.net.failf("%s: faults out of range: %+v", l, f)
 		return l

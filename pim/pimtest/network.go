@@ -27,7 +27,7 @@ type Config struct {
 	// "router". Nil is silent.
 	Logger *slog.Logger
 	// OnError is told of each error that [Network.Err] will return, as it happens.
-	// It must not call the network. In a test, give it to t.Error.
+	// It must not call the network. In a test, have it call t.Error.
 	OnError func(error)
 }
 
@@ -107,7 +107,8 @@ func NewNetwork(config Config) *Network {
 func (n *Network) Family() pim.Family { return n.config.Family }
 
 // Clock returns the network's clock. Its AfterFunc schedules a test's own
-// events, which may call anything but Run and RunUntil.
+// events, which may call anything but Run and RunUntil. Let time pass with those two
+// and not with [Clock.Advance], which would never end in a network that runs away.
 func (n *Network) Clock() *Clock { return n.clock }
 
 // Run lets d of simulated time pass. Run(0) does only what is due already.
@@ -179,7 +180,7 @@ func (n *Network) Routers() []*Router { return slices.Clone(n.routers) }
 // Links returns the links, in the order in which they were added.
 func (n *Network) Links() []*Link { return slices.Clone(n.links) }
 
-// SetRP makes addr the static RP for all groups, on every router.
+// SetRP is [Network.SetStaticRPs] with one RP for all groups.
 func (n *Network) SetRP(addr netip.Addr) { n.SetStaticRPs(pim.StaticRP{Addr: addr}) }
 
 // SetStaticRPs replaces the static RPs of every router, and of those that start

@@ -75,7 +75,7 @@ func TestGraphviz(t *testing.T) {
 
 // everyMessage runs a network in which every kind of packet is sent. Three routers
 // forward onto a LAN, each for a router of its own, and so assert.
-func everyMessage(t *testing.T, config pimtest.Config, faults pimtest.Faults) pimtest.Packets {
+func everyMessage(t *testing.T, config pimtest.Config, faults pimtest.LinkFaults) pimtest.Packets {
 	n := newNetwork(t, config)
 	capture := n.Capture()
 	s, first, rp := n.AddHost("S"), n.AddRouter("First"), n.AddRouter("RP")
@@ -129,7 +129,7 @@ func everyMessage(t *testing.T, config pimtest.Config, faults pimtest.Faults) pi
 func TestTsharkFindsNothingMalformed(t *testing.T) {
 	var packets pimtest.Packets
 	for _, f := range families {
-		packets = append(packets, everyMessage(t, pimtest.Config{Family: f}, pimtest.Faults{})...)
+		packets = append(packets, everyMessage(t, pimtest.Config{Family: f}, pimtest.LinkFaults{})...)
 	}
 	var file bytes.Buffer
 	require.NoError(t, packets.WritePcap(&file))
@@ -168,7 +168,7 @@ func TestSameSeedSameBytes(t *testing.T) {
 		for _, plane := range []pimtest.PlaneKind{pimtest.SoftwarePlane, pimtest.KernelPlane} {
 			run := func(seed uint64) []byte {
 				config := pimtest.Config{Family: f, Seed: seed, Router: pimtest.RouterConfig{Plane: plane}}
-				faults := pimtest.Faults{Loss: 0.1, Duplication: 0.1, Jitter: 5 * time.Millisecond}
+				faults := pimtest.LinkFaults{Loss: 0.1, Duplication: 0.1, Jitter: 5 * time.Millisecond}
 				var file bytes.Buffer
 				require.NoError(t, everyMessage(t, config, faults).WritePcap(&file))
 				return file.Bytes()

@@ -8,7 +8,8 @@ import (
 	"time"
 )
 
-// The parts of the pcapng format that are used.
+// The parts of the pcapng format that are used. gopacket's writer has no packet
+// comments, and would become a dependency of every test that imports this package.
 const (
 	blockSection   = 0x0a0d0d0a
 	blockInterface = 1

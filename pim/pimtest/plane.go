@@ -111,7 +111,7 @@ type lateReport struct {
 
 func newPlane(m *machine) (p *plane, err error) {
 	p = &plane{m: m, entries: make(map[mfib.Flow]mfib.Entry)}
-	p.drainTimer, p.lateTimer = m.otherClock.newTimer(p.drain), m.otherClock.newTimer(p.deliverLate)
+	p.drainTimer, p.lateTimer = m.clock.newTimer(p.drain), m.clock.newTimer(p.deliverLate)
 	p.deliver = p.report
 	wake := func() { p.drainTimer.Reset(0) }
 	n := m.router.net
@@ -160,7 +160,7 @@ func (p *plane) drain() {
 	if at := p.Deadline(); at.IsZero() {
 		p.drainTimer.Stop()
 	} else {
-		p.drainTimer.Reset(at.Sub(p.m.otherClock.Now()))
+		p.drainTimer.Reset(at.Sub(p.m.clock.Now()))
 	}
 }
 

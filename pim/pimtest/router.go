@@ -3,7 +3,6 @@ package pimtest
 import (
 	"math/rand/v2"
 	"slices"
-	"time"
 
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/pim"
@@ -26,9 +25,8 @@ type RouterConfig struct {
 
 	// NoQuerier leaves IGMP and MLD out, so that the router does not hear hosts.
 	NoQuerier bool
-	// QuerierPolicy is the querier's policy, and QuerierInterface its settings for
-	// every interface.
-	QuerierPolicy    querier.Policy
+	// QuerierInterface is the querier's settings for every interface. OnStart can
+	// set its policy.
 	QuerierInterface querier.InterfaceConfig
 
 	// Plane is the kind of forwarding plane.
@@ -53,8 +51,7 @@ type Router struct {
 type machine struct {
 	router *Router
 	halted bool
-	// The stack has a clock to itself, so that its timers can be told apart.
-	stackClock, otherClock machineClock
+	clock  machineClock
 
 	stack   Stack
 	pim     *pim.Router
@@ -115,21 +112,6 @@ func (r *Router) SetInterfaceConfig(l *Link, config pim.InterfaceConfig) {
 	}
 }
 
-// NextTimer returns how long it is until the first timer that the [pim.Router] or
-// [Stack] has set on its clock, and whether it has any armed. Those of the querier
-// and the plane do not count.
-func (r *Router) NextTimer() (d time.Duration, armed bool) {
-	if r.machine == nil {
-		return 0, false
-	}
-	for _, t := range r.machine.stackClock.armed() {
-		if left := t.deadline - r.net.clock.Elapsed(); !armed || left < d {
-			d, armed = left, true
-		}
-	}
-	return d, armed
-}
-
 // Running reports whether the router has been started, and not stopped since.
 func (r *Router) Running() bool { return r.machine != nil }
 
@@ -147,9 +129,6 @@ func (r *Router) Stop() {
 func (r *Router) Crash() {
 	if m := r.machine; m != nil {
 		m.halted = true
-		for _, t := range slices.Concat(m.stackClock.armed(), m.otherClock.armed()) {
-			t.Stop()
-		}
 	}
 	r.machine, r.routes.onChange, r.fragments, r.off = nil, nil, reassembler{}, true
 	r.net.topologyChanged()
@@ -173,7 +152,7 @@ func (r *Router) Restart() {
 
 func (r *Router) boot() {
 	m := &machine{router: r, links: make(map[int]pim.Link)}
-	m.stackClock.m, m.otherClock.m = m, m
+	m.clock = machineClock{m}
 	r.machine = m
 	if err := m.start(); err != nil {
 		r.check(err)
@@ -195,7 +174,7 @@ func (m *machine) start() (err error) {
 		return err
 	}
 	env := Env{
-		Family: n.Family(), Clock: &m.stackClock, Rand: rand.NewPCG(r.rand.Uint64(), r.rand.Uint64()), Logger: r.logger(),
+		Family: n.Family(), Clock: m.clock, Rand: rand.NewPCG(r.rand.Uint64(), r.rand.Uint64()), Logger: r.logger(),
 		MRIB: &r.routes.table, Plane: m.plane, Ports: ports{m},
 		Transport: pimTransport{m: m}, MembershipTransport: membershipTransport{m: m},
 	}
@@ -211,8 +190,7 @@ func (m *machine) start() (err error) {
 		return nil
 	}
 	m.querier, err = querier.New(querier.Config{
-		Family: env.Family, Transport: env.MembershipTransport, Sink: sink, Clock: &m.otherClock,
-		Logger: env.Logger, Policy: r.config.QuerierPolicy,
+		Family: env.Family, Transport: env.MembershipTransport, Sink: sink, Clock: env.Clock, Logger: env.Logger,
 	})
 	return err
 }
