@@ -7,11 +7,8 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
-	"testing"
 
 	"github.com/pimsm/pimsm/mfib"
-	"github.com/pimsm/pimsm/mfib/mfibtest"
-	"github.com/pimsm/pimsm/wire"
 )
 
 // mapPlane is about the least that an IPv6 forwarding plane can be. It holds no
@@ -154,14 +151,8 @@ func (p *mapPlane) Departed(ifIndex int) [][]byte {
 	return p.departed[ifIndex]
 }
 
-func TestMapPlane(t *testing.T) {
-	mfibtest.Run(t, mfibtest.Config{
-		Family: wire.IPv6,
-		New:    func(*testing.T) mfibtest.Harness { return newMapPlane() },
-	})
-}
-
-// A plane of one's own. TestMapPlane, in the same file, runs the suite on it.
+// A plane of one's own, which is also the [mfibtest.Harness] that a test gives to
+// [mfibtest.Run].
 func Example() {
 	flow := mfib.Flow{Source: netip.MustParseAddr("2001:db8::1"), Group: netip.MustParseAddr("ff0e::1")}
 	packet := slices.Concat([]byte{0x60, 0, 0, 0, 0, 0, 59, 64}, flow.Source.AsSlice(), flow.Group.AsSlice())

@@ -18,7 +18,7 @@ func forward(r *router) {
 	for _, oif := range []int{r.b, r.d} {
 		r.expectBytes("the forwarded packet", r.departed(oif, r.flow)[0], packet(r.flow, arrivalTTL-1, 0))
 	}
-	r.expectNoReport(r.flow, mfib.NoEntry, mfib.WrongInterface, mfib.Register, mfib.Arrived)
+	r.expectNoReport(mfib.NoEntry, mfib.WrongInterface, mfib.Register, mfib.Arrived)
 }
 
 func rewrite(r *router) {
@@ -72,7 +72,7 @@ func acceptNone(r *router) {
 		r.send(in, 1)
 	}
 	r.expect(nil)
-	r.expectNoReport(r.flow, mfib.NoEntry)
+	r.expectNoReport(mfib.NoEntry)
 }
 
 func expiredTTL(r *router) {
@@ -128,7 +128,7 @@ func linkLocal(r *router) {
 	r.arrive(r.a, packet(local, arrivalTTL, 1))
 	for _, r.flow = range []mfib.Flow{r.flow, local} {
 		r.expect(nil)
-		r.expectNoReport(r.flow, mfib.NoEntry)
+		r.expectNoReport(mfib.NoEntry)
 	}
 }
 

@@ -1,10 +1,18 @@
 // Package mfibtest checks an [mfib.ForwardingPlane] against its contract.
 //
 // The plane's author writes a [Harness], which stands for the links around the
-// plane, and calls [Run] from a test. The suite takes the router's part. It runs
-// in real time and waits for what it expects, so the plane may be asynchronous
-// and may throttle its reports. Clauses for later, optional abilities will run only
-// if Config asks for them.
+// plane, and calls [Run] from a test:
+//
+//	mfibtest.Run(t, mfibtest.Config{
+//		Family: wire.IPv6,
+//		New:    func(*testing.T) mfibtest.Harness { return newMapPlane() },
+//	})
+//
+// The suite takes the router's part. It runs in real time and waits for what it
+// expects, so the plane may be asynchronous and may throttle its reports.
+//
+// Clauses for later, optional abilities will run only if [Config] asks for them,
+// and Harness will gain no methods.
 package mfibtest
 
 import (
@@ -37,18 +45,19 @@ type Harness interface {
 
 // Config describes the plane under test.
 type Config struct {
+	// Family is the plane's address family. It is required.
 	Family wire.Family
-	// New makes a fresh harness for each subtest. It may call t.Parallel, t.Skip
-	// and t.Cleanup.
+	// New, also required, makes a fresh harness for each subtest. It may call
+	// t.Parallel, t.Skip and t.Cleanup.
 	New func(t *testing.T) Harness
 
 	// Holds is how many of a new flow's packets the plane keeps for its entry, at
 	// least.
 	Holds int
-	// Notifies says that the plane honors [mfib.Entry].Notify.
+	// Notifies says that the plane honors [mfib.Entry.Notify].
 	Notifies bool
 	// HandsOver says that the plane is capable in the sense of
-	// [mfib.Entry].NextIIF. So that a stalled machine does not fail the test, set
+	// [mfib.Entry.NextIIF]. So that a stalled machine does not fail the test, set
 	// it up to wait some seconds for a packet's second copy.
 	HandsOver bool
 

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -150,7 +151,7 @@ func TestSoundPlanesPass(t *testing.T) {
 		require.Empty(t, failures(t, Config{Family: family}, hooks{
 			update:   plain,
 			report:   func(r *mfib.Report) { r.TTL = 0 },
-			activity: func(a *mfib.Activity) { a.LastUsed = mfib.Activity{}.LastUsed },
+			activity: func(a *mfib.Activity) { a.LastUsed = time.Time{} },
 		}, ""), "plain, with counters alone")
 		require.Empty(t, failures(t, Config{Family: family}, hooks{activity: func(a *mfib.Activity) {
 			if !a.LastUsed.IsZero() {
@@ -213,7 +214,7 @@ func TestEachClauseCatchesAFault(t *testing.T) {
 	}
 	var tried []string
 	for i, fault := range faults {
-		c := Config{Family: wire.IPv4, Holds: 256, Notifies: true, HandsOver: true, Timeout: 3e9}
+		c := Config{Family: wire.IPv4, Holds: 256, Notifies: true, HandsOver: true, Timeout: 3 * time.Second}
 		require.NotEmpty(t, failures(t, c, fault.hooks, fault.clause), "fault %d passes %s", i, fault.clause)
 		require.Empty(t, failures(t, c, hooks{}, fault.clause))
 		tried = append(tried, fault.clause)

@@ -65,7 +65,7 @@ func wrongInterface(r *router) {
 		r.expect(nil)
 	}
 	r.persist(r.c, mfib.WrongInterface)
-	r.expectNoReport(r.flow, mfib.NoEntry)
+	r.expectNoReport(mfib.NoEntry)
 }
 
 func notify(r *router) {
@@ -73,7 +73,7 @@ func notify(r *router) {
 	r.write(e)
 	r.send(r.c, 0)
 	r.settle()
-	r.expectNoReport(r.flow, mfib.Arrived)
+	r.expectNoReport(mfib.Arrived)
 	r.send(r.a, 1, 2)
 	r.expect(outputs{r.b: {1, 2}})
 	if !r.Notifies {
@@ -112,7 +112,7 @@ func inject(r *router) {
 	r.write(mfib.Entry{Flow: r.flow, IIF: r.a, OIFs: []int{r.b}})
 	r.send(mfib.RegisterTunnel, 2)
 	r.expect(nil)
-	r.expectNoReport(r.flow, mfib.NoEntry, mfib.WrongInterface)
+	r.expectNoReport(mfib.NoEntry, mfib.WrongInterface)
 
 	r.write(mfib.Entry{Flow: r.flow, IIF: mfib.RegisterTunnel, OIFs: []int{r.b, r.c}})
 	r.arrive(mfib.RegisterTunnel, packet(r.flow, 1, 3))
@@ -129,7 +129,7 @@ func handOver(r *router, old int) {
 	r.write(mfib.Entry{Flow: r.flow, IIF: old, OIFs: []int{r.c}, NextIIF: moved.IIF, NextOIFs: moved.OIFs})
 	r.send(old, 0, 1, 2)
 	r.expect(outputs{r.c: {0, 1, 2}})
-	r.expectNoReport(r.flow, mfib.Arrived, mfib.WrongInterface)
+	r.expectNoReport(mfib.Arrived, mfib.WrongInterface)
 
 	if !r.HandsOver {
 		r.await("a report of the new path", func() bool {

@@ -277,10 +277,10 @@ func (r *router) expectReport(ifIndex int, kinds ...mfib.ReportKind) {
 	}
 }
 
-func (r *router) expectNoReport(flow mfib.Flow, kinds ...mfib.ReportKind) {
+func (r *router) expectNoReport(kinds ...mfib.ReportKind) {
 	r.t.Helper()
-	if got := r.reported(flow, kinds...); len(got) > 0 {
-		r.t.Fatalf("%v has an unexpected report: %v", flow, got[0].Kind)
+	if got := r.reported(r.flow, kinds...); len(got) > 0 {
+		r.t.Fatalf("%v has an unexpected report: %v", r.flow, got[0].Kind)
 	}
 }
 
