@@ -38,9 +38,9 @@ func Packet(src, dst netip.Addr, protocol uint8, message []byte) []byte {
 	return p
 }
 
-// WritePcap writes IP packets to a file that lasts as long as the test, and
+// writePcap writes IP packets to a file that lasts as long as the test, and
 // returns its path.
-func WritePcap(t testing.TB, packets [][]byte) string {
+func writePcap(t testing.TB, packets [][]byte) string {
 	t.Helper()
 	const snapLen = 1 << 18
 	var file bytes.Buffer

@@ -95,25 +95,18 @@ func DissectFile(t testing.TB, path string) []Frame {
 	return document.Frames
 }
 
-// Dissect returns a frame for each IP packet.
-func Dissect(t testing.TB, packets [][]byte) []Frame {
-	t.Helper()
-	frames := DissectFile(t, WritePcap(t, packets))
-	if len(frames) != len(packets) {
-		t.Fatalf("tshark: read %d frames of %d", len(frames), len(packets))
-	}
-	return frames
-}
-
-// Check is Dissect, and fails the test if any frame has Problems or there is
-// none. tshark guesses what UDP carries from the port, so give made-up data a
-// port that it has no dissector for.
+// Check returns a frame for each IP packet, and fails the test if any has Problems
+// or there is none. tshark guesses what UDP carries from the port, so give made-up
+// data a port that it has no dissector for.
 func Check(t testing.TB, packets [][]byte) []Frame {
 	t.Helper()
 	if len(packets) == 0 {
 		t.Fatal("tshark: no packet to check")
 	}
-	frames := Dissect(t, packets)
+	frames := DissectFile(t, writePcap(t, packets))
+	if len(frames) != len(packets) {
+		t.Fatalf("tshark: read %d frames of %d", len(frames), len(packets))
+	}
 	for i, f := range frames {
 		if problems := f.Problems(); len(problems) > 0 {
 			t.Errorf("tshark: frame %d: %s\n%x", i+1, strings.Join(problems, "; "), packets[i])
