@@ -110,24 +110,12 @@ func (r *run) routerFacts(rt *router, st *statement) facts {
 		return facts{"rp": r.addrs(nil, m.RP)}
 	default:
 		flow := r.flow(what)
-		e, exists := entry(p, flow)
+		e, exists := p.Entry(flow)
 		if l != nil {
 			return r.linkFacts(e, rt.On(l))
 		}
 		return r.entryFacts(rt, flow, e, exists)
 	}
-}
-
-func entry(p *pim.Router, flow mfib.Flow) (pim.Entry, bool) {
-	if flow.Group.IsValid() {
-		return p.Entry(flow)
-	}
-	for e := range p.Entries(pim.EntryFilter{}) {
-		if e.Flow == flow {
-			return e, true
-		}
-	}
-	return pim.Entry{}, false
 }
 
 func (r *run) tableFacts(rt *router) facts {
@@ -174,7 +162,7 @@ func (r *run) neighborFacts(rt *router, l *pimtest.Link, name string) facts {
 
 func (r *run) entryFacts(rt *router, flow mfib.Flow, e pim.Entry, exists bool) facts {
 	var upstream *pimtest.Link
-	if e.RPF.IfIndex > 0 && e.RPF.IfIndex != mfib.RegisterTunnel {
+	if e.RPF.IfIndex > 0 {
 		upstream = rt.Interface(e.RPF.IfIndex).Link()
 	}
 	installed, _ := rt.ForwardingEntry(flow)

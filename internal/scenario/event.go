@@ -4,7 +4,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/pimtest"
 )
@@ -72,14 +71,22 @@ func (r *run) addressEvent(n *pimtest.Node, verb string, st *statement) bool {
 	return true
 }
 
+// sourceFilter takes the "from" or "except" of a "joins".
+func (r *run) sourceFilter(st *statement) (exclude bool, sources []netip.Addr) {
+	if from := list(st.take("from", none), r.addr); len(from) > 0 {
+		return false, from
+	}
+	return true, list(st.take("except", none), r.addr)
+}
+
 func (r *run) hostEvent(h *pimtest.Host, verb string, st *statement) bool {
 	switch verb {
 	case "joins":
 		group := r.addr(st.next("a group"))
-		if except := st.take("except", ""); except != "" {
-			h.Exclude(group, list(except, r.addr)...)
+		if exclude, sources := r.sourceFilter(st); exclude {
+			h.Exclude(group, sources...)
 		} else {
-			h.Join(group, list(st.take("from", none), r.addr)...)
+			h.Join(group, sources...)
 		}
 	case "leaves":
 		h.Leave(r.addr(st.next("a group")))
@@ -87,7 +94,7 @@ func (r *run) hostEvent(h *pimtest.Host, verb string, st *statement) bool {
 		t := pimtest.Traffic{
 			Count: number(st.take("count", "0")), Interval: duration(st.take("every", "1s")),
 			Size: number(st.take("size", "100")), DontFragment: yes(st.take("df", "no")),
-			TTL: uint8(number(st.take("ttl", "64"))), TOS: uint8(number(st.take("tos", "0"))),
+			TTL: fitting[uint8](st.take("ttl", "64")), TOS: fitting[uint8](st.take("tos", "0")),
 		}
 		for _, group := range append([]string{st.next("a group")}, st.rest()...) {
 			t.Group = r.addr(group)
@@ -116,27 +123,19 @@ func (r *run) routerEvent(rt *router, verb string, st *statement) bool {
 		rt.Start()
 	case "restarts":
 		rt.Restart()
-	case "joins":
-		m := pim.Membership{IfIndex: index(""), Group: r.addr(st.next("a group")), Exclude: true, Origin: "scenario"}
-		if m.Sources = list(st.take("except", none), r.addr); len(m.Sources) > 0 {
-			must(rt.running().SetMembership(m))
-		} else {
-			// Router.Join would refuse every source of an SSM group, which IGMP might not.
-			m.Sources, m.Origin = list(st.take("from", none), r.addr), "static"
-			m.Exclude = len(m.Sources) == 0
-			must(rt.running().SetMembership(m))
-		}
-	case "leaves":
+	case "joins", "leaves":
+		// Router.Join can exclude no source, and refuses an SSM group without one.
 		m := pim.Membership{IfIndex: index(""), Group: r.addr(st.next("a group")), Origin: "scenario"}
+		if verb == "joins" {
+			m.Exclude, m.Sources = r.sourceFilter(st)
+		}
 		must(rt.running().SetMembership(m))
-		must(rt.running().Leave(m.IfIndex, m.Group))
 	case "loses":
 		peer := st.next("a neighbor")
 		i := index(peer)
 		must(rt.running().RemoveNeighbor(i, r.addrOn(rt.Interface(i).Link(), peer)))
 	case "learns":
-		t := r.tree(st.next("(S,G)"))
-		must(rt.running().AnnounceSource(mfib.Flow{Source: t.source, Group: t.group}))
+		must(rt.running().AnnounceSource(r.flow(st.next("(S,G)"))))
 	default:
 		return false
 	}

@@ -68,6 +68,8 @@ func TestStatementsFail(t *testing.T) {
 		"X sends Join(*,G,rpt,x) to R;quiet 1s":   "is not (S,G)",
 		"X sends Join(*,Q) to R;quiet 1s":         `nothing is called "Q"`,
 		"X sends Join(*,G) to R on S-R;quiet 1s":  "X is not on S-R",
+		"S sends G ttl=257;quiet 1s":              "out of range",
+		"H joins G65537;quiet 1s":                 "out of range",
 		"X dances;quiet 1s":                       `X has no event "dances"`,
 		"Q sends Hello;quiet 1s":                  "no statement, node or link",
 		"quiet soon":                              "invalid duration",

@@ -166,7 +166,7 @@ func (r *run) send(x *neighbor, st *statement) {
 	}
 	st.with("src", func(v string) { p.Src = r.addr(v) })
 	st.with("dst", func(v string) { p.IfIndex, p.Dst = i.Index(), r.addrOn(l, v) })
-	p.TOS, p.TTL = uint8(number(st.take("tos", "0"))), uint8(number(st.take("ttl", "0")))
+	p.TOS, p.TTL = fitting[uint8](st.take("tos", "0")), fitting[uint8](st.take("ttl", "0"))
 	var err error
 	p.Payload, err = wire.Append(nil, m, p.Src, p.Dst)
 	must(err)
@@ -207,7 +207,7 @@ func (r *run) hello(x *neighbor, l *pimtest.Link, st *statement) *wire.Hello {
 	st.with("addresses", func(v string) { h.Addresses = list(v, func(a string) netip.Addr { return r.addrOn(l, a) }) })
 	h.Unknown = list(st.take("options", none), func(v string) wire.HelloOption {
 		kind, length, _ := strings.Cut(v, ":")
-		return wire.HelloOption{Type: uint16(number(kind)), Value: make([]byte, uint8(number(length)))}
+		return wire.HelloOption{Type: fitting[uint16](kind), Value: make([]byte, fitting[uint8](length))}
 	})
 	return h
 }
@@ -292,7 +292,7 @@ func (r *run) datagram(t tree, st *statement, ttl, tos string) []byte {
 	binary.BigEndian.PutUint16(udp[6:], inet.PseudoHeader(t.source, t.group, inet.ProtoUDP, len(udp)).Add(udp).Checksum())
 	h := inet.Header{
 		Src: t.source, Dst: t.group, Protocol: inet.ProtoUDP,
-		TTL: uint8(number(st.take(ttl, "64"))), TOS: uint8(number(st.take(tos, "0"))),
+		TTL: fitting[uint8](st.take(ttl, "64")), TOS: fitting[uint8](st.take(tos, "0")),
 	}
 	return append(inet.AppendHeader(nil, h, len(udp)), udp...)
 }
@@ -301,7 +301,7 @@ func (r *run) datagram(t tree, st *statement, ttl, tos string) []byte {
 func report(src, group netip.Addr, st *statement) []byte {
 	b, err := igmp.Append(nil, &igmp.Report{Version: 2, Group: group}, src, group)
 	must(err)
-	b = append(b, make([]byte, uint8(number(st.take("pad", "0"))))...)
+	b = append(b, make([]byte, fitting[uint8](st.take("pad", "0")))...)
 	return append(inet.AppendHeader(nil, inet.Header{Src: src, Dst: group, TTL: 1, Protocol: inet.ProtoIGMP}, len(b)), b...)
 }
 
@@ -309,7 +309,7 @@ func report(src, group netip.Addr, st *statement) []byte {
 func distort(p *pim.Packet, st *statement) {
 	b, checksum := p.Payload, ""
 	edit := func(key string, f func(n uint8)) {
-		st.with(key, func(v string) { f(uint8(number(v))); checksum = "whole" })
+		st.with(key, func(v string) { f(fitting[uint8](v)); checksum = "whole" })
 	}
 	edit("pad", func(n uint8) { b = append(b, make([]byte, n)...) })
 	edit("cut", func(n uint8) { b = b[:max(4, len(b)-int(n))] })

@@ -103,9 +103,8 @@ func setEach[T any](st *statement, parse func(string) T, fields map[string]*T) {
 
 func setLinkTimers(st *statement, t *pim.LinkTimers) {
 	setEach(st, duration, map[string]*time.Duration{
-		"hello-period": &t.HelloPeriod, "hello-holdtime": &t.HelloHoldtime, "triggered-hello-delay": &t.TriggeredHelloDelay,
-		"join-period": &t.JoinPrunePeriod, "join-holdtime": &t.JoinPruneHoldtime,
-		"propagation": &t.PropagationDelay, "override": &t.OverrideInterval,
+		"hello-period": &t.HelloPeriod, "triggered-hello-delay": &t.TriggeredHelloDelay,
+		"join-period": &t.JoinPrunePeriod, "propagation": &t.PropagationDelay, "override": &t.OverrideInterval,
 	})
 }
 
@@ -133,7 +132,7 @@ func (r *run) setRouter(rt *router, st *statement) {
 	setLinkTimers(st, &t.LinkTimers)
 	setEach(st, duration, map[string]*time.Duration{
 		"assert-time": &t.AssertTime, "assert-override": &t.AssertOverrideInterval,
-		"keepalive": &t.KeepalivePeriod, "rp-keepalive": &t.RPKeepalivePeriod,
+		"keepalive":            &t.KeepalivePeriod,
 		"register-suppression": &t.RegisterSuppressionTime, "register-probe": &t.RegisterProbeTime,
 	})
 	setEach(st, number, map[string]*int{

@@ -160,7 +160,7 @@ func (r *run) single(name string) netip.Addr {
 	case "ALL-PIM-ROUTERS":
 		return r.net.Family().AllPIMRouters()
 	}
-	stem, n := strings.TrimRight(name, "0123456789"), 1
+	stem, n := strings.TrimRight(name, "0123456789"), uint16(1)
 	p, named := r.names[stem]
 	if !named && stem != "G" && stem != "SSM" {
 		a, err := netip.ParseAddr(name)
@@ -170,7 +170,7 @@ func (r *run) single(name string) netip.Addr {
 		return a
 	}
 	if stem != name {
-		n = number(name[len(stem):])
+		n = fitting[uint16](name[len(stem):])
 	}
 	var a netip.Addr
 	switch {
@@ -180,9 +180,9 @@ func (r *run) single(name string) netip.Addr {
 		binary.BigEndian.PutUint32(low, binary.BigEndian.Uint32(low)+uint32(n))
 		a, _ = netip.AddrFromSlice(b)
 	case stem == "G":
-		a = r.net.Group(uint16(n))
+		a = r.net.Group(n)
 	default:
-		a = r.net.SSMGroup(uint16(n))
+		a = r.net.SSMGroup(n)
 	}
 	if r.net.Name(a) == a.String() {
 		r.net.SetName(a, name)

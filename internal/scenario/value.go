@@ -3,6 +3,7 @@ package scenario
 import (
 	"fmt"
 	"maps"
+	"math/bits"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -24,11 +25,14 @@ func number(text string) int {
 	return int(n)
 }
 
-func unsigned(text string) uint32 {
-	n, err := strconv.ParseUint(text, 0, 32)
+// fitting reads a number that must fit a field.
+func fitting[T uint8 | uint16 | uint32](text string) T {
+	n, err := strconv.ParseUint(text, 0, bits.Len32(uint32(^T(0))))
 	must(err)
-	return uint32(n)
+	return T(n)
 }
+
+func unsigned(text string) uint32 { return fitting[uint32](text) }
 
 func duration(text string) time.Duration {
 	d, err := time.ParseDuration(text)
