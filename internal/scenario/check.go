@@ -54,11 +54,6 @@ func (r *run) check(st *statement) {
 	st.options = nil
 }
 
-func (r *run) flow(text string) mfib.Flow {
-	t := r.tree(text)
-	return mfib.Flow{Source: t.source, Group: t.group}
-}
-
 // delivery is what became of the packets that were sent since the mark. Those on
 // their way get a little time to arrive.
 func (r *run) delivery(h *pimtest.Host, flow mfib.Flow) facts {

@@ -3,7 +3,6 @@ package scenario
 import (
 	"encoding/binary"
 	"net/netip"
-	"slices"
 	"strings"
 
 	"github.com/pimsm/pimsm/internal/inet"
@@ -12,75 +11,6 @@ import (
 	"github.com/pimsm/pimsm/wire"
 	"github.com/pimsm/pimsm/wire/igmp"
 )
-
-// The kinds of term.
-const (
-	kindHello        = "Hello"
-	kindJoin         = "Join"
-	kindPrune        = "Prune"
-	kindAssert       = "Assert"
-	kindAssertCancel = "AssertCancel"
-	kindRegister     = "Register"
-	kindNullRegister = "Null-Register"
-	kindRegisterStop = "Register-Stop"
-	kindBootstrap    = "Bootstrap"
-	kindCandidateRP  = "C-RP-Adv"
-	kindData         = "Data"
-	kindFragment     = "Fragment"
-	kindTooBig       = "Packet-Too-Big"
-	kindReport       = "Report"
-)
-
-var kinds = []string{
-	kindHello, kindJoin, kindPrune, kindAssert, kindAssertCancel, kindRegister, kindNullRegister,
-	kindRegisterStop, kindBootstrap, kindCandidateRP, kindData, kindFragment, kindTooBig, kindReport,
-}
-
-// tree is (S,G), (S,G,rpt), (*,G) with no source, or (*,*,RP) with no group and
-// the RP as its source.
-type tree struct {
-	source, group netip.Addr
-	rpt           bool
-}
-
-// term is a message or a Join/Prune entry in the RFC's notation, as Join(*,G).
-type term struct {
-	kind string
-	tree
-}
-
-func (r *run) tree(text string) tree {
-	inner, opened := strings.CutPrefix(text, "(")
-	inner, closed := strings.CutSuffix(inner, ")")
-	switch p := strings.Split(inner, ","); {
-	case !opened || !closed:
-	case len(p) == 2 && p[0] == "*":
-		return tree{group: r.addr(p[1])}
-	case len(p) == 2, len(p) == 3 && p[2] == "rpt":
-		return tree{r.addr(p[0]), r.addr(p[1]), len(p) == 3}
-	case len(p) == 3 && p[0] == "*" && p[1] == "*":
-		return tree{source: r.addr(p[2])}
-	}
-	failf("%q is not (S,G), (*,G), (S,G,rpt) or (*,*,RP)", text)
-	return tree{}
-}
-
-// terms takes the rest of a statement's words, of which there must be one.
-func (r *run) terms(st *statement) []term {
-	var terms []term
-	for _, text := range append([]string{st.next("a message")}, st.rest()...) {
-		kind, _, hasTree := strings.Cut(text, "(")
-		if !slices.Contains(kinds, kind) {
-			failf("%q is not one of %v", kind, kinds)
-		}
-		t := term{kind: kind}
-		if hasTree {
-			t.tree = r.tree(text[len(kind):])
-		}
-		terms = append(terms, t)
-	}
-	return terms
-}
 
 // neighbor is a scripted router.
 type neighbor struct {
