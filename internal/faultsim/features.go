@@ -57,13 +57,13 @@ var (
 	aboveLow    = policy{"above 1 bit/s", pim.SPTSwitch{AboveBitsPerSecond: 1}}
 	aboveHigh   = policy{"above 1 Gbit/s", pim.SPTSwitch{AboveBitsPerSecond: 1e9}}
 	bySource    = policy{"odd sources", pim.SPTSwitch{Func: oddSource}}
-	planeNames  = [...]string{pimtest.SoftwarePlane: "exact", pimtest.KernelPlane: "kernel", pimtest.KernelPlaneWithNotify: "kernel with Notify"}
+	planeNames  = [...]string{pimtest.SoftwarePlane: "software", pimtest.KernelPlane: "kernel", pimtest.KernelPlaneWithNotify: "kernel with Notify"}
 	everyPolicy = []policy{atOnce, never, aboveLow, aboveHigh, bySource}
 )
 
 func (s *scenario) drawFeatures() {
-	exact, kernel, notifying := pimtest.SoftwarePlane, pimtest.KernelPlane, pimtest.KernelPlaneWithNotify
-	s.planes = pick(s.dice, [][]pimtest.PlaneKind{{exact}, {exact}, {kernel}, {notifying}, {exact, kernel, notifying}}...)
+	software, kernel, notifying := pimtest.SoftwarePlane, pimtest.KernelPlane, pimtest.KernelPlaneWithNotify
+	s.planes = pick(s.dice, [][]pimtest.PlaneKind{{software}, {software}, {kernel}, {notifying}, {software, kernel, notifying}}...)
 	s.maxCost = pick(s.dice, 1, 2, 5)
 	s.asymmetric = s.feature("topology: asymmetric costs", 40)
 	s.starStarRP = s.feature("feature: (*,*,RP)", 15)

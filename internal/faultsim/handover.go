@@ -32,9 +32,7 @@ func HandOver(seed uint64, record bool) *Report {
 	w.Run(d.between(15*time.Second, 80*time.Second))
 
 	p := &probe{Flow: mfib.Flow{Source: source.Addr(), Group: group}, from: source}
-	if took := drawFlow(w, d, p); w.RunUntil(took+flightTime, w.failed) {
-		return finish()
-	}
+	w.Run(drawFlow(w, d, p) + flightTime)
 	w.checkDelivery(p)
 	w.auditRouters()
 
