@@ -12,7 +12,8 @@ import (
 )
 
 // Origin says where a mapping came from. Between mappings for the same range,
-// the lower origin wins (RFC 6226 §4).
+// origins win in the order listed here (RFC 6226 §4). Later versions may add
+// origins, so their numbers are no guide to that.
 type Origin uint8
 
 // The origins of a mapping.

@@ -27,6 +27,9 @@ func (*Leave) isMessage()  {}
 
 // Query is a Membership Query or a Multicast Listener Query. A time too long for
 // its field is sent as the longest that fits.
+//
+// The last four fields belong to the latest versions. An older query cannot be
+// encoded with Sources, and leaves out the other three.
 type Query struct {
 	Version int
 	// Group is the unspecified address in a general query. The zero address is sent
@@ -34,10 +37,6 @@ type Query struct {
 	Group netip.Addr
 	// MaxResponse is sent rounded down. It is always 10 s in IGMPv1.
 	MaxResponse time.Duration
-
-	// The rest belong to the latest versions. An older query cannot be encoded with
-	// Sources, and leaves out the other three.
-
 	// Suppress is the S flag.
 	Suppress bool
 	// Robustness is the QRV. More than 7 is sent as 0.
