@@ -12,8 +12,9 @@ import (
 // memory that it reuses.
 type packer struct {
 	message wire.JoinPrune
-	sets    map[netip.Addr]int // positions in message.Groups
-	last    int                // the position last used, or -1
+	// highest is the highest group in the message. Groups often come in order, and
+	// then need no search.
+	highest netip.Addr
 	family  Family
 	room    int
 }
@@ -22,11 +23,7 @@ type packer struct {
 // entries of each it has dealt with. Of two that contradict each other, the later
 // stands.
 func (p *packer) pack(o *outbox, family Family, size int) (m *wire.JoinPrune, taken [2]int) {
-	if p.sets == nil {
-		p.sets = make(map[netip.Addr]int)
-	}
-	clear(p.sets)
-	p.message.Groups, p.last = p.message.Groups[:0], -1
+	p.message.Groups, p.highest = p.message.Groups[:0], netip.Addr{}
 	p.family, p.room = family, size-family.JoinPruneHeaderLen()
 	for _, lane := range [2]int{o.lead, 1 - o.lead} {
 		taken[lane] = p.take(&o.lanes[lane])
@@ -86,30 +83,31 @@ func (p *packer) full() bool { return p.room < p.family.GroupSetLen()+p.family.S
 // set returns a group's set, or nil if the message has no room for it and need
 // bytes more. The first set is never refused.
 func (p *packer) set(group netip.Addr, need int) *wire.GroupSet {
+	prefix := netip.PrefixFrom(group, group.BitLen())
+	if !group.IsValid() {
+		prefix = p.family.AllGroups()
+	}
 	groups := p.message.Groups
-	i, ok := p.last, p.last >= 0 && group.IsValid() && groups[p.last].Group.IsSingleIP() && groups[p.last].Group.Addr() == group
-	if !ok {
-		i, ok = p.sets[group]
-	}
-	if ok {
-		if need > p.room {
-			return nil
-		}
-		p.last = i
-		return &groups[i]
-	}
 	n := len(groups)
+	if p.highest.Less(group) {
+		p.highest = group
+	} else {
+		for i := n - 1; i >= 0; i-- {
+			if groups[i].Group != prefix {
+				continue
+			} else if need > p.room {
+				return nil
+			}
+			return &groups[i]
+		}
+	}
 	if n > 0 && (need+p.family.GroupSetLen() > p.room || n == wire.MaxGroupSets) {
 		return nil
 	}
 	p.room -= p.family.GroupSetLen()
-	p.sets[group], p.last = n, n
 	p.message.Groups = slices.Grow(groups, 1)[:n+1]
 	set := &p.message.Groups[n]
-	set.Group, set.Joins, set.Prunes = p.family.AllGroups(), set.Joins[:0], set.Prunes[:0]
-	if group.IsValid() {
-		set.Group = netip.PrefixFrom(group, group.BitLen())
-	}
+	set.Group, set.Joins, set.Prunes = prefix, set.Joins[:0], set.Prunes[:0]
 	return set
 }
 

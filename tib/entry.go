@@ -194,7 +194,7 @@ func (t *TIB) create(group, source addr) *entry {
 	t.entries.Set(t.entryKey(group, source), e)
 	*t.count(e.kind())++
 	t.setRoot(e, source)
-	if e.kind() == SG {
+	if e.kind() == SG && t.stats.StarG > 0 {
 		e.parent = t.get(group, addr{})
 	}
 	t.remap(e)

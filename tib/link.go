@@ -74,11 +74,14 @@ func (e *entry) link(ifc *iface) *link {
 // must be touched for a link that stays NoInfo to go again.
 func (e *entry) needLink(ifc *iface) *link {
 	i, ok := e.searchLink(ifc.Index)
-	if !ok {
-		if e.links = slices.Insert(e.links, i, link{ifc: ifc}); cap(e.links) > len(e.first) {
-			e.first[0] = link{}
-		}
-	} else if e.links[i].ifc != ifc {
+	switch {
+	case len(e.links) == 0:
+		e.links = e.links[:1] // trimLinks has cleared it
+		e.links[0].ifc = ifc
+	case !ok:
+		e.links = slices.Insert(e.links, i, link{ifc: ifc})
+		e.first[0] = link{} // two links are too many for it
+	case e.links[i].ifc != ifc:
 		e.links[i] = link{ifc: ifc} // the index was that of a removed interface
 	}
 	return &e.links[i]

@@ -185,8 +185,11 @@ func (t *Tree[V]) set(n *node[V], k *Key, v V, last bool) (right *node[V]) {
 		}
 		t.len++
 		n, i, right = t.makeRoom(n, i, last)
-		n.keys = slices.Insert(n.keys, i*t.width, k[:t.width]...)
-		n.values = slices.Insert(n.values, i, v)
+		if i == len(n.values) {
+			n.keys, n.values = append(n.keys, k[:t.width]...), append(n.values, v)
+		} else {
+			n.keys, n.values = slices.Insert(n.keys, i*t.width, k[:t.width]...), slices.Insert(n.values, i, v)
+		}
 		return right
 	}
 	i := t.child(n, k)

@@ -136,7 +136,12 @@ func (n network) joinRig(which brand, helloPeriod time.Duration) *joinRig {
 	r.above, r.below = above.script("middle", upperNet, helloPeriod), below.script("middle", lowerNet, helloPeriod)
 	// Uptimes are in whole seconds, and so must start a little before a measurement.
 	n.await("both are neighbors", func() bool {
-		return min(r.neighborUptime(r.above.addr), r.neighborUptime(r.below.addr)) >= 3*time.Second
+		uptime := min(r.neighborUptime(r.above.addr), r.neighborUptime(r.below.addr))
+		if uptime == 0 { // the router may not have been listening yet
+			r.above.hello()
+			r.below.hello()
+		}
+		return uptime >= 3*time.Second
 	})
 	return r
 }
@@ -233,10 +238,12 @@ type script struct {
 	t    testing.TB
 	addr netip.Addr
 	conn net.PacketConn
+	// period is that of its Hellos.
+	period time.Duration
 }
 
 func (n *node) script(link string, subnet int, helloPeriod time.Duration) *script {
-	s := &script{t: n.t, addr: address(n.family, subnet, n.id)}
+	s := &script{t: n.t, addr: address(n.family, subnet, n.id), period: helloPeriod}
 	var err error
 	n.Do(func() { s.conn, err = net.ListenPacket(fmt.Sprint("ip4:", wire.Protocol), s.addr.String()) })
 	require.NoError(n.t, err)
@@ -245,7 +252,7 @@ func (n *node) script(link string, subnet int, helloPeriod time.Duration) *scrip
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		for ctx.Err() == nil {
-			s.send(&wire.Hello{HasHoldtime: true, Holdtime: wire.HoldtimeOf(helloPeriod * 7 / 2), HasGenerationID: true, GenerationID: 1})
+			s.hello()
 			select {
 			case <-ctx.Done():
 			case <-time.After(helloPeriod):
@@ -254,6 +261,10 @@ func (n *node) script(link string, subnet int, helloPeriod time.Duration) *scrip
 	})
 	n.t.Cleanup(func() { cancel(); wg.Wait(); s.conn.Close() })
 	return s
+}
+
+func (s *script) hello() {
+	s.send(&wire.Hello{HasHoldtime: true, Holdtime: wire.HoldtimeOf(s.period * 7 / 2), HasGenerationID: true, GenerationID: 1})
 }
 
 func (s *script) send(m wire.Message) {
