@@ -2,6 +2,7 @@ package config
 
 import (
 	"encoding/binary"
+	"fmt"
 	"log/slog"
 	"net/netip"
 	"os"
@@ -120,7 +121,8 @@ func TestEveryKeyIsFrozen(t *testing.T) {
 	require.NoError(t, err)
 	var have []string
 	for _, file := range files {
-		for place := range indexLines([]byte(contents(t, file))) {
+		lines, _ := indexLines([]byte(contents(t, file)))
+		for place := range lines {
 			have = append(have, nameOf(place))
 		}
 	}
@@ -176,8 +178,33 @@ func TestALegacyCodePageInAValueIsNamed(t *testing.T) {
 	assert.ErrorContains(t, err, "is not UTF-8; save the file as UTF-8")
 }
 
-func TestDeepNestingTakesLittleMemory(t *testing.T) {
-	assert.Less(t, len(indexLines([]byte(strings.Repeat("a.", 10_000)+"a = 1"))), maxPlace)
+func repeated(n int, format string) string {
+	var text strings.Builder
+	for i := range n {
+		fmt.Fprintf(&text, format, i)
+	}
+	return text.String()
+}
+
+func TestWhatIsNoConfigIsRefusedEarly(t *testing.T) {
+	for name, c := range map[string]struct {
+		text string
+		line int
+	}{
+		"keys":         {repeated(100_000, "k%d=1\n"), maxNames + 1},
+		"tables":       {repeated(100_000, "[k%d]\n"), maxNames + 1},
+		"inline table": {"\nk = {" + repeated(90_000, "k%d=1,") + "k=1}", 2},
+		"deep keys":    {strings.Repeat("a.", 100_000) + "a = 1", 1},
+		"deep lists":   {"a = " + strings.Repeat("[", 1000) + strings.Repeat("]", 1000), 1},
+	} {
+		_, err := parse("f", []byte(c.text), Flags{})
+		assert.EqualError(t, err, fmt.Sprintf("f:%d: no config has so many different keys, or such long ones; is it the right file?", c.line), name)
+	}
+}
+
+func TestALongConfigIsWithinTheBounds(t *testing.T) {
+	assert.Less(t, len(Keys())+256, maxNames/2, "the format, with every routing protocol's number")
+	assert.Len(t, mustParse(t, repeated(4094, "[[interface]]\nname = 'vlan%d'\npassive = true\n")).Interfaces, 4094)
 }
 
 func TestSizeLimit(t *testing.T) {

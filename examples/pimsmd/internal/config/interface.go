@@ -3,7 +3,6 @@ package config
 import (
 	"math"
 	"net/netip"
-	"slices"
 
 	"github.com/pimsm/pimsm/pim"
 )
@@ -20,10 +19,11 @@ func (r *reader) link(t *table) {
 	i := r.defaults
 	need(t, "name", &i.Names, some(linkName))
 	for _, name := range i.Names {
-		if line := r.shadow(t, name); line > 0 {
+		if line := r.claims.shadow(name); line > 0 {
 			t.fail("name", "%q is taken by the [[interface]] on line %d, as the first match counts; merge the two, or move this one up", name, line)
 		}
 	}
+	r.claims.add(i.Names, t.doc.line(t.place))
 	read(t, "enabled", &i.Enabled, boolean)
 	read(t, "families", &i.Families, some(family))
 
@@ -59,15 +59,39 @@ func (r *reader) link(t *table) {
 	r.Interfaces = append(r.Interfaces, i)
 }
 
-// shadow returns the line of an earlier interface that leaves nothing for a name or
-// a pattern to match, or zero.
-func (r *reader) shadow(t *table, name string) int {
-	for n, earlier := range r.Interfaces {
-		if slices.ContainsFunc(earlier.Names, func(e string) bool { return e == name || (e == "*" || !isPattern(name)) && matches(e, name) }) {
-			return t.doc.line(elementPlace(keyPlace(t.parent.place, "interface"), n))
+// claims are the names and patterns of the interfaces so far.
+type claims struct {
+	lines    map[string]int
+	patterns []string
+}
+
+func (c *claims) add(names []string, line int) {
+	if c.lines == nil {
+		c.lines = map[string]int{}
+	}
+	for _, name := range names {
+		if c.lines[name] != 0 {
+			continue
+		}
+		if c.lines[name] = line; isPattern(name) {
+			c.patterns = append(c.patterns, name)
 		}
 	}
-	return 0
+}
+
+// shadow returns the line of an earlier interface that leaves nothing for a name or
+// a pattern to match, or zero.
+func (c *claims) shadow(name string) int {
+	wider := c.patterns
+	if isPattern(name) {
+		wider = []string{"*"}
+	}
+	for _, pattern := range wider {
+		if line := c.lines[pattern]; line != 0 && matches(pattern, name) {
+			return line
+		}
+	}
+	return c.lines[name]
 }
 
 // readLinkTimers lets a holdtime follow its period, and not an inherited one's.

@@ -18,6 +18,7 @@ type reader struct {
 	Config
 	trial    *trial
 	defaults Interface // what every interface starts from
+	claims   claims
 }
 
 func (r *reader) version(top *table) {

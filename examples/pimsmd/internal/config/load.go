@@ -43,6 +43,10 @@ func Load(file string, flags Flags) (*Config, error) {
 
 func parse(file string, data []byte, flags Flags) (*Config, error) {
 	text := plainText(data)
+	lines, tooMuch := indexLines(text)
+	if tooMuch != nil {
+		return nil, report(file, []problem{*tooMuch})
+	}
 	var values map[string]any
 	if err := toml.Unmarshal(text, &values); err != nil {
 		return nil, report(file, []problem{syntaxProblem(text, err)})
@@ -53,7 +57,7 @@ func parse(file string, data []byte, flags Flags) (*Config, error) {
 	}
 	defer trial.close()
 
-	doc := &document{lines: indexLines(text)}
+	doc := &document{lines: lines}
 	top := doc.table(nil, "", values)
 	r := reader{trial: trial}
 	if r.version(top); !top.failed { // a later version's keys would all be problems

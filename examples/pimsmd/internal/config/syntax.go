@@ -17,15 +17,33 @@ import (
 func keyPlace(table, key string) string      { return table + "." + key }
 func elementPlace(list string, i int) string { return fmt.Sprintf("%s[%d]", list, i) }
 
+var indexes = regexp.MustCompile(`\[\d+\]`)
+
+// nameOf returns a place as the manual writes it, such as "interface.boundary".
+func nameOf(place string) string {
+	return strings.TrimPrefix(indexes.ReplaceAllString(place, ""), ".")
+}
+
+// No config comes near these bounds. Without them, the TOML decoder takes time by the
+// square of the number of keys, and the index memory by the square of their depth.
+const (
+	maxNames = 2000 // different ones, as nameOf gives them
+	maxPlace = 200
+)
+
 // lineIndex knows the line on which each place first appears.
 type lineIndex struct {
 	lines    map[string]int
+	names    map[string]bool
 	newlines []int // their offsets
+	line     int   // of the latest place
+	outgrown bool
 }
 
-// indexLines reads a document that is known to be sound TOML.
-func indexLines(text []byte) map[string]int {
-	x := lineIndex{lines: map[string]int{}}
+// indexLines reads a document up to its first syntax error, if it has one. It refuses
+// one that goes beyond the bounds.
+func indexLines(text []byte) (map[string]int, *problem) {
+	x := lineIndex{lines: map[string]int{}, names: map[string]bool{}}
 	for i, c := range text {
 		if c == '\n' {
 			x.newlines = append(x.newlines, i)
@@ -34,7 +52,7 @@ func indexLines(text []byte) map[string]int {
 	var p unstable.Parser
 	p.Reset(text)
 	table, lengths := "", map[string]int{} // of the arrays of tables so far
-	for p.NextExpression() {
+	for !x.outgrown && p.NextExpression() {
 		e := p.Expression()
 		if e.Kind == unstable.KeyValue {
 			x.keyValue(table, e)
@@ -51,19 +69,23 @@ func indexLines(text []byte) map[string]int {
 			}
 		}
 	}
-	return x.lines
+	if x.outgrown {
+		return nil, &problem{line: x.line, text: "no config has so many different keys, or such long ones; is it the right file?"}
+	}
+	return x.lines, nil
 }
 
-// maxPlace is far beyond any real key. It keeps a deeply nested document from taking
-// memory by the square of its depth.
-const maxPlace = 200
-
+// note returns the place, or nothing once the document has outgrown the bounds.
 func (x *lineIndex) note(place string, n *unstable.Node) string {
-	place = place[:min(len(place), maxPlace)]
+	if x.outgrown {
+		return ""
+	}
 	if x.lines[place] == 0 && n.Raw.Length > 0 {
 		before, _ := slices.BinarySearch(x.newlines, int(n.Raw.Offset))
-		x.lines[place] = before + 1
+		x.line = before + 1
+		x.lines[place], x.names[nameOf(place)] = x.line, true
 	}
+	x.outgrown = len(x.names) > maxNames || len(place) > maxPlace
 	return place
 }
 

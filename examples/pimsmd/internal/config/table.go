@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 )
@@ -66,16 +65,8 @@ func (d *document) table(parent *table, place string, values map[string]any) *ta
 	return t
 }
 
-var indexes = regexp.MustCompile(`\[\d+\]`)
-
-// nameOf returns a place as the manual writes it, such as "interface.boundary".
-func nameOf(place string) string {
-	return strings.TrimPrefix(indexes.ReplaceAllString(place, ""), ".")
-}
-
 // line returns the line of a place, or else of the nearest that holds it.
 func (d *document) line(place string) int {
-	place = place[:min(len(place), maxPlace)]
 	for place != "" && d.lines[place] == 0 {
 		place = place[:strings.LastIndexAny(place, ".[")]
 	}
