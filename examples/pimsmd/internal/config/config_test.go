@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -51,8 +50,15 @@ func TestVersion1(t *testing.T) {
 			LastMemberQueryInterval: 7 * s, LastMemberQueryCount: 8,
 		},
 	}}
+	mld := Querier{false, querier.InterfaceConfig{
+		Version: 1, MinVersion: 1, FastLeave: true, Limits: querier.Limits{Groups: 71, Sources: 72, SourcesPerGroup: 73},
+		Timers: querier.Timers{
+			Robustness: 4, QueryInterval: 74 * s, QueryResponseInterval: 5 * s, StartupQueryInterval: 6 * s, StartupQueryCount: 7,
+			LastMemberQueryInterval: 8 * s, LastMemberQueryCount: 9,
+		},
+	}}
 	plain := Interface{
-		Names: []string{"eth*"}, Families: bothFamilies, IGMP: igmp, MLD: Querier{false, querier.InterfaceConfig{Version: 1}},
+		Names: []string{"eth*"}, Families: bothFamilies, IGMP: igmp, MLD: mld,
 		PIM: pim.InterfaceConfig{ListIPv6Addrs: true, Timers: pim.LinkTimers{
 			HelloPeriod: 11 * s, HelloHoldtime: 12 * s, TriggeredHelloDelay: 13 * s, JoinPrunePeriod: 14 * s, JoinPruneHoldtime: 15 * s,
 			PropagationDelay: 16 * s, OverrideInterval: 17 * s,
@@ -69,6 +75,25 @@ func TestVersion1(t *testing.T) {
 	own.StaticNeighbors = []netip.Addr{addr("10.0.0.2"), addr("fe80::2")}
 	own.IGMP.Version, own.MLD.Enabled, own.Filters.Members = 3, true, Filter{}
 	own.StaticMembers = map[netip.Addr][]netip.Addr{addr("232.1.1.1"): {addr("10.0.1.10")}, addr("ff05::9"): nil}
+
+	counted := func(enabled bool, version, n int) Querier { // the file counts up from n
+		d := time.Duration(n) * s
+		return Querier{enabled, querier.InterfaceConfig{
+			Version: version, MinVersion: version, Limits: querier.Limits{Groups: n + 7, Sources: n + 8, SourcesPerGroup: n},
+			Timers: querier.Timers{
+				Robustness: n + 1, QueryInterval: d + 9*s, QueryResponseInterval: d + 2*s, StartupQueryInterval: d + 3*s,
+				StartupQueryCount: n + 4, LastMemberQueryInterval: d + 5*s, LastMemberQueryCount: n + 6,
+			},
+		}}
+	}
+	inheritsNothing := Interface{
+		Names: []string{"lo"}, Enabled: true, Families: bothFamilies, IGMP: counted(false, 3, 10), MLD: counted(true, 2, 30),
+		PIM: pim.InterfaceConfig{ListIPv6Addrs: true, Timers: pim.LinkTimers{
+			HelloPeriod: 21 * s, HelloHoldtime: 22 * s, TriggeredHelloDelay: 23 * s, JoinPrunePeriod: 24 * s, JoinPruneHoldtime: 25 * s,
+			PropagationDelay: 26 * s, OverrideInterval: 27 * s,
+		}},
+		Filters: LinkFilters{permit("10.11.0.0/16"), permit("239.12.0.0/16"), permit("239.13.0.0/16"), permit("10.14.0.0/16")},
+	}
 
 	assert.Equal(t, &Config{
 		LogLevel: slog.LevelWarn,
@@ -111,7 +136,7 @@ func TestVersion1(t *testing.T) {
 			CandidateBSRs: []bsr.CandidateBSR{{Addr: addr("10.0.0.1"), Zone: prefix("239.192.0.0/14"), Priority: new(uint8(0)), HashMaskLen: new(uint8(24))}},
 			CandidateRPs:  []bsr.CandidateRP{{Addr: addr("fd00::1"), Groups: []netip.Prefix{prefix("ff05::/16")}, Priority: new(uint8(9)), SkipInnerZones: true}},
 		},
-		Interfaces: []Interface{own, plain},
+		Interfaces: []Interface{own, plain, inheritsNothing},
 	}, mustParse(t, contents(t, "testdata/version1.toml")))
 }
 
@@ -126,10 +151,7 @@ func TestEveryKeyIsFrozen(t *testing.T) {
 			have = append(have, nameOf(place))
 		}
 	}
-	for _, key := range Keys() {
-		shared := strings.Replace(strings.TrimPrefix(key, "interface."), "mld.", "igmp.", 1) // the same code reads these
-		assert.True(t, slices.Contains(have, key) || slices.Contains(have, shared), key)
-	}
+	assert.Subset(t, have, Keys())
 }
 
 func TestTheExampleWithEverySettingOn(t *testing.T) {
@@ -271,7 +293,7 @@ func TestChanges(t *testing.T) {
 	assert.Equal(t, []string{"log.format", "metrics", "routing", "forwarding"}, none.RestartNeeded(all))
 	assert.Equal(t, []string{
 		"log.level", "timers", "limits", "pim", "spt", "filter", "static_rp", "anycast_rp", "bsr", "candidate_bsr", "candidate_rp",
-		"interface eth0 (removed)", "interface vlan? (removed)", "interface eth* (removed)",
+		"interface eth0 (removed)", "interface vlan? (removed)", "interface eth* (removed)", "interface lo (removed)",
 	}, all.Changes(none))
 }
 
