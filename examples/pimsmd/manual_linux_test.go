@@ -1,9 +1,11 @@
 package main
 
 import (
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"reflect"
 	"regexp"
 	"strings"
 	"testing"
@@ -11,8 +13,14 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pimsm/pimsm/bsr"
+	"github.com/pimsm/pimsm/examples/pimsmd/internal/capture"
 	"github.com/pimsm/pimsm/examples/pimsmd/internal/config"
+	"github.com/pimsm/pimsm/examples/pimsmd/internal/control"
+	"github.com/pimsm/pimsm/fsm"
 	"github.com/pimsm/pimsm/internal/testenv"
+	"github.com/pimsm/pimsm/pim"
+	"github.com/pimsm/pimsm/wire"
 )
 
 func readManual(t testing.TB) string {
@@ -113,6 +121,46 @@ func TestManualAndExampleHaveEveryKey(t *testing.T) {
 		if !strings.HasPrefix(name, "routing.assert_preference.") {
 			assert.Regexp(t, `(?m)^#?(`+key+` =|\[.*\b`+key+`\])`, string(example), name)
 		}
+	}
+}
+
+// jsonFields returns the names in a struct's JSON, in order.
+func jsonFields(row reflect.Type) (names []string) {
+	for _, f := range reflect.VisibleFields(row) {
+		if name, _, _ := strings.Cut(f.Tag.Get("json"), ","); !f.Anonymous {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// TestManualHasEveryJSONField also keeps a field from being renamed unnoticed.
+func TestManualHasEveryJSONField(t *testing.T) {
+	manual := readManual(t)
+	for command, row := range map[string]any{
+		"show interfaces": control.Interface{}, "show neighbors": control.Neighbor{}, "show routes": control.Route{},
+		"show joins": control.Join{}, "show asserts": control.Assert{}, "show members": control.Member{},
+		"show rp": control.Mapping{}, "show bsr": control.Zone{}, "show rpf": control.RPF{}, "show counters": control.Counter{},
+		"explain": control.Explanation{}, "watch": control.Event{}, "reload": control.Reload{}, "decode": capture.Message{},
+	} {
+		line := "\n| `" + command + "` | `" + strings.Join(jsonFields(reflect.TypeOf(row)), "`, `") + "` |"
+		assert.True(t, strings.Contains(manual, line), "the manual lacks the row:%s", line)
+	}
+}
+
+// TestWordsAreFrozen has the values in JSON and metrics that are made of names which
+// the library means for people, and so may change.
+func TestWordsAreFrozen(t *testing.T) {
+	for name, want := range map[fmt.Stringer]string{
+		pim.IPv4: "ipv4", pim.IPv6: "ipv6",
+		wire.TypeHello: "hello", wire.TypeRegister: "register", wire.TypeRegisterStop: "register_stop", wire.TypeJoinPrune: "join_prune",
+		wire.TypeBootstrap: "bootstrap", wire.TypeAssert: "assert", wire.TypeCandidateRPAdv: "c_rp_adv",
+		fsm.RegisterJoin: "join", fsm.RegisterJoinPending: "join_pending", fsm.RegisterPrune: "prune",
+		fsm.DownstreamJoin: "join", fsm.DownstreamPrunePending: "prune_pending", fsm.RPTPrune: "prune", fsm.RPTPrunePending: "prune_pending",
+		fsm.AssertWinner: "winner", fsm.AssertLoser: "loser",
+		bsr.OriginStatic: "static", bsr.OriginBSR: "bsr", bsr.OriginEmbedded: "embedded",
+	} {
+		assert.Equal(t, want, control.Word(name.String()))
 	}
 }
 

@@ -33,7 +33,7 @@ type Message struct {
 
 // Summary counts what a file held.
 type Summary struct {
-	Frames, Messages, Errors int
+	Frames, Messages int
 	// Unread counts the frames of a link type that cannot be read.
 	Unread int
 }
@@ -70,7 +70,6 @@ func Read(r io.Reader, use func(Message) error) (s Summary, _ error) {
 			m.Time = t
 		}
 		if s.Messages++; found.Err != nil {
-			s.Errors++
 			m.Error = found.Err.Error()
 		} else {
 			m.Text = found.Message.String()

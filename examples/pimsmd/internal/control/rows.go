@@ -40,15 +40,16 @@ type Interface struct {
 	DR         netip.Addr `json:"dr_address,omitzero"`
 	DRPriority *uint32    `json:"dr_priority,omitempty"`
 
-	HelloPeriod      float64 `json:"hello_period_seconds,omitempty"`
-	JoinPrunePeriod  float64 `json:"join_prune_period_seconds,omitempty"`
-	PropagationDelay float64 `json:"propagation_delay_seconds,omitempty"`
-	OverrideInterval float64 `json:"override_interval_seconds,omitempty"`
-	JoinSuppression  bool    `json:"join_suppression"`
+	HelloPeriod     float64 `json:"hello_period_seconds,omitempty"`
+	JoinPrunePeriod float64 `json:"join_prune_period_seconds,omitempty"`
+	// These are what the link's routers have agreed on (RFC 7761 §4.3.3).
+	EffectivePropagationDelay float64 `json:"effective_propagation_delay_seconds,omitempty"`
+	EffectiveOverrideInterval float64 `json:"effective_override_interval_seconds,omitempty"`
+	SuppressionEnabled        bool    `json:"suppression_enabled"`
 
 	Querier        netip.Addr `json:"querier_address,omitzero"`
 	QuerierVersion int        `json:"querier_version,omitempty"`
-	Groups         int        `json:"groups"`
+	MemberGroups   int        `json:"member_groups"`
 }
 
 // Neighbor is a PIM router on a link.

@@ -92,10 +92,10 @@ func (v view) metrics() []metric {
 		drops := byReason(c.Drops)
 		drops["overflow"], drops["unreadable"] = c.Overflows, c.Unreadable
 		all = append(all,
-			metric{"software_received_total", "Data packets that the software plane has taken in.", "", one(c.Received)},
-			metric{"software_sent_total", "Data packets that the software plane has sent.", "", one(c.Sent)},
-			metric{"software_drops_total", "Data packets that the software plane has dropped.", "reason", drops},
-			metric{"software_reports_lost_total", "Reports that found their queue full.", "", one(c.ReportsLost)})
+			metric{"forwarding_received_total", "Data packets that the plane has taken in.", "", one(c.Received)},
+			metric{"forwarding_sent_total", "Data packets that the plane has sent.", "", one(c.Sent)},
+			metric{"forwarding_drops_total", "Data packets that the plane has dropped.", "reason", drops},
+			metric{"forwarding_reports_lost_total", "Reports that found their queue full.", "", one(c.ReportsLost)})
 	}
 	return all
 }

@@ -33,8 +33,8 @@ func (v view) interfaces(links []pim.Link) (rows []control.Interface) {
 		row := control.Interface{
 			State: "up", Address: i.Addr, Neighbors: i.Neighbors, DR: i.DR, DRPriority: &i.DRPriority,
 			HelloPeriod: i.Timers.HelloPeriod.Seconds(), JoinPrunePeriod: i.Timers.JoinPrunePeriod.Seconds(),
-			PropagationDelay: i.EffectivePropagationDelay.Seconds(), OverrideInterval: i.EffectiveOverrideInterval.Seconds(),
-			JoinSuppression: i.SuppressionEnabled,
+			EffectivePropagationDelay: i.EffectivePropagationDelay.Seconds(), EffectiveOverrideInterval: i.EffectiveOverrideInterval.Seconds(),
+			SuppressionEnabled: i.SuppressionEnabled,
 		}
 		if i.Passive {
 			row.State = "passive"
@@ -43,7 +43,7 @@ func (v view) interfaces(links []pim.Link) (rows []control.Interface) {
 	}
 	for _, i := range v.querier.Interfaces() {
 		row := inUse[i.Index]
-		row.Querier, row.QuerierVersion, row.Groups = i.Querier, i.Version, i.Groups
+		row.Querier, row.QuerierVersion, row.MemberGroups = i.Querier, i.Version, i.Groups
 		inUse[i.Index] = row
 	}
 	for _, l := range links {

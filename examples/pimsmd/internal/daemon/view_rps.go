@@ -35,7 +35,7 @@ func (v view) mappings(yield func(control.Mapping) bool) bool {
 
 func (v view) mapping(m bsr.Mapping, expires time.Time) control.Mapping {
 	row := control.Mapping{
-		Groups: m.Groups, RP: m.RP, Origin: m.Origin.String(), Local: v.daemon.isLocal(m.RP),
+		Groups: m.Groups, RP: m.RP, Origin: control.Word(m.Origin.String()), Local: v.daemon.isLocal(m.RP),
 		Override: m.Override, Bidir: m.Bidir, Zone: m.Zone, Expires: until(expires),
 	}
 	if m.Origin == bsr.OriginBSR {
