@@ -45,7 +45,7 @@ func run(ctx context.Context, w io.Writer, family pim.Family) error {
 		return err
 	}
 
-	var mrib bgpMRIB
+	mrib := bgpMRIB{asn: asn}
 	n := pimtest.NewNetwork(pimtest.Config{Family: family})
 	r := n.AddRouterWith("R", pimtest.RouterConfig{Configure: func(_ *pimtest.Router, c *pim.Config) {
 		mrib.links, c.MRIB = c.MRIB, &mrib

@@ -23,6 +23,7 @@ const (
 // bgpMRIB is a [pim.MRIB] made of a GoBGP server's best paths. A route in the
 // multicast SAFI is used before any in the unicast one, however long.
 type bgpMRIB struct {
+	asn uint32 // the server's own
 	// links knows the router's own addresses and subnets. GoBGP knows of no
 	// interfaces, so this is also what places a next hop on one.
 	links              pim.MRIB
@@ -87,6 +88,9 @@ func (m *bgpMRIB) apply(p *apiutil.Path) error {
 
 	// The table wants an interface. Lookup replaces this one.
 	route := pim.Route{Paths: []pim.Path{{IfIndex: 1}}, Preference: internalBGP}
+	if p.PeerASN != 0 && p.PeerASN != m.asn {
+		route.Preference = externalBGP
+	}
 	for _, attr := range p.Attrs {
 		switch a := attr.(type) {
 		case *bgp.PathAttributeNextHop:
@@ -95,10 +99,6 @@ func (m *bgpMRIB) apply(p *apiutil.Path) error {
 			route.Paths[0].NextHop = a.Nexthop.Unmap()
 		case *bgp.PathAttributeMultiExitDisc:
 			route.Metric = a.Value
-		case *bgp.PathAttributeAsPath:
-			if len(a.Value) > 0 {
-				route.Preference = externalBGP
-			}
 		}
 	}
 	return table.Set(nlri.Prefix, route)
