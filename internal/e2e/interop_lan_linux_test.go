@@ -156,6 +156,25 @@ func joinsTo(remarks []remark, from, to *speaker, s *sender) int {
 	return len(slices.DeleteFunc(joins(toward, from.addrOn(lanNet), s.group), func(e wire.Source) bool { return e != wire.Source{Addr: s.source} }))
 }
 
+// asserted reports whether a router has sent an (S,G) Assert for a flow.
+func (f *fork) asserted(by *speaker, s *sender) bool {
+	return slices.ContainsFunc(said[*wire.Assert](f.ours.log.all(), by.addrOn(lanNet)), func(m *wire.Assert) bool {
+		return m.Source == s.source && m.Group == s.group && !m.RPT
+	})
+}
+
+// frrYields reports whether FRR stops forwarding a new flow within 500 packets. Rarely
+// it goes on until its Join state expires, 210 s later. Waiting for that would show
+// nothing about Asserts, so the caller tries another flow.
+func (f *fork) frrYields(s *sender) (yields bool) {
+	f.await("FRR stops, or goes on", func() bool {
+		sent, newest := s.sent(), f.frr.log.forwarded(s, "lan")
+		yields = f.asserted(f.ours, s) && sent > newest+2*aWhile
+		return yields || newest > 500
+	})
+	return yields
+}
+
 // TestInteropAssert has two last hops on the LAN, each of which joins toward the
 // router of the other brand.
 func TestInteropAssert(t *testing.T) {
@@ -184,17 +203,26 @@ func TestInteropAssert(t *testing.T) {
 		for i, c := range cases {
 			t.Logf("FRR has preference %d and metric %d, so %v wins", c.preference, c.metric, c.winner)
 			loser := map[*speaker]*speaker{f.high: f.low, f.low: f.high}[c.winner]
-			group := netip.AddrFrom4([4]byte{232, 1, 2, byte(i)})
-			members := []*listener{ourHost.listen("left", source(i), group), frrHost.listen("right", source(i), group)}
-			f.top.awaitOutgoing(source(i), group, "high")
-			f.top.awaitOutgoing(source(i), group, "low")
-			s := f.source.sender("top", source(i), group).stream()
+			var s *sender
+			var members []*listener
+			for try := 1; ; try++ {
+				group := netip.AddrFrom4([4]byte{232, 1, byte(try), byte(i)})
+				members = []*listener{ourHost.listen("left", source(i), group), frrHost.listen("right", source(i), group)}
+				f.top.awaitOutgoing(source(i), group, "high")
+				f.top.awaitOutgoing(source(i), group, "low")
+				s = f.source.sender("top", source(i), group).stream()
+				if loser != f.frr || f.frrYields(s) {
+					break
+				}
+				s.stop()
+				require.True(t, f.asserted(f.ours, s), "our Assert")
+				t.Logf("FRR ignores our Asserts for %v:\n%s", group, f.frr.frr().vty("show ip pim assert", "show ip pim join", "show ip mroute"))
+				require.Less(t, try, 3, "flows whose Asserts FRR has ignored")
+			}
 			for _, l := range members {
 				l.awaitSteady(s, "comes from the winner alone", func() int { return loser.log.forwarded(s, "lan") })
 			}
-			assert.True(t, slices.ContainsFunc(said[*wire.Assert](f.ours.log.all(), c.winner.addrOn(lanNet)), func(m *wire.Assert) bool {
-				return m.Source == s.source && m.Group == group && !m.RPT
-			}), "the winner's Assert")
+			assert.True(t, f.asserted(c.winner, s), "the winner's Assert")
 			f.await("FRR joins toward the winner", func() bool { return joinsTo(f.ours.log.all(), frrLeaf, c.winner, s) > 0 })
 			// Those Joins may suppress ours, so the wire cannot tell.
 			type upstream struct{ Source, Upstream netip.Addr }

@@ -32,7 +32,7 @@ type transcript struct {
 type remark struct {
 	wire.Message
 	from, to netip.Addr
-	seen     time.Time // by the test, so a little late
+	seen     time.Time
 }
 
 // passage is a way for a flow to leave a router.
@@ -78,7 +78,7 @@ func (t *transcript) all() []remark {
 			if !assert.NoError(t.t, err, "at %s: %x", t.name, f.IP) {
 				continue
 			}
-			t.messages = append(t.messages, remark{m, h.Src, h.Dst, time.Now()})
+			t.messages = append(t.messages, remark{m, h.Src, h.Dst, f.Time})
 			if register, ok := m.(*wire.Register); ok {
 				t.noteData(f, register.Packet, true)
 			}

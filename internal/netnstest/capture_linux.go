@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/mdlayher/socket"
 	"golang.org/x/sys/unix"
@@ -11,6 +12,7 @@ import (
 
 // Frame is an IP packet that crossed a link.
 type Frame struct {
+	Time     time.Time // when it was recorded, so a little late
 	IfIndex  int
 	Outgoing bool
 	// IP starts at the IP header. With offloads on, a UDP checksum may be
@@ -77,7 +79,7 @@ func (c *Capture) drain(fd uintptr) {
 		}
 		link, ok := from.(*unix.SockaddrLinklayer)
 		if ok && (link.Protocol == bigEndian(unix.ETH_P_IP) || link.Protocol == bigEndian(unix.ETH_P_IPV6)) {
-			c.frames = append(c.frames, Frame{link.Ifindex, link.Pkttype == unix.PACKET_OUTGOING, slices.Clone(c.buf[:size])})
+			c.frames = append(c.frames, Frame{time.Now(), link.Ifindex, link.Pkttype == unix.PACKET_OUTGOING, slices.Clone(c.buf[:size])})
 		}
 	}
 }
