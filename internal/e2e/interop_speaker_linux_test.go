@@ -146,19 +146,13 @@ func startOurs(r *router, s settings) ourDaemon {
 	return ourDaemon{r}
 }
 
-// neighborRow is a neighbor as pimsmd shows it.
-type neighborRow struct {
-	neighbor
-	DR bool
-}
-
-func (r *router) neighborRow(addr netip.Addr) (neighborRow, bool) {
-	for _, row := range table[neighborRow](r, "neighbors") {
+func (r *router) neighborRow(addr netip.Addr) (neighbor, bool) {
+	for _, row := range table[neighbor](r, "neighbors") {
 		if row.Address == addr {
 			return row, true
 		}
 	}
-	return neighborRow{}, false
+	return neighbor{}, false
 }
 
 func (d ourDaemon) hasNeighbor(addr netip.Addr) bool {

@@ -29,12 +29,6 @@ func (r *router) kernelRows(name string) []string {
 	return strings.Split(strings.TrimSpace(string(text)), "\n")[1:]
 }
 
-// addShortLink lets the last hop reach the source without the RP.
-func (c *chain) addShortLink() {
-	c.first.links, c.last.links = append(c.first.links, "last"), append(c.last.links, "first")
-	c.last.route(sourceNet, c.first.node, shortNet)
-}
-
 // checkSwitch is checkDelivery for a chain with a short link.
 func (c *chain) checkSwitch(group netip.Addr) {
 	l := c.join(group)
@@ -108,16 +102,13 @@ func TestKillLeavesNothingStale(t *testing.T) {
 // Each plane registers to the other, and feeds it on both trees.
 func TestMixedPlanes(t *testing.T) {
 	bothPlanes(t, func(_ *testing.T, n network, plane string) {
-		c := n.chain()
-		connect(c.first.node, c.last.node, shortNet)
-		c.addShortLink()
+		c := n.triangle()
 		other := map[string]string{"kernel": "software", "software": "kernel"}[plane]
 		c.first.plane, c.rp.plane, c.last.plane = plane, other, other
 		if n.family == pim.IPv6 {
 			c.last.plane = plane
 		}
 		c.start()
-		meet(c.first, c.last)
 		c.checkSwitch(n.group(1))
 	})
 }

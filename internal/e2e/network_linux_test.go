@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"testing"
 
 	"github.com/pimsm/pimsm/internal/netnstest"
@@ -155,6 +156,20 @@ func (n network) chain() *chain {
 	return c
 }
 
+// triangle is a chain whose last hop has a link of its own to the first.
+func (n network) triangle() *chain {
+	c := n.chain()
+	connect(c.first.node, c.last.node, shortNet)
+	c.useShortLink()
+	return c
+}
+
+// useShortLink lets the last hop reach the source without the RP.
+func (c *chain) useShortLink() {
+	c.first.links, c.last.links = append(c.first.links, "last"), append(c.last.links, "first")
+	c.last.route(sourceNet, c.first.node, shortNet)
+}
+
 // connectToRP links a router to the RP, and tells the RP what lies behind it.
 func (c *chain) connectToRP(r *router, subnet, behind int) {
 	connect(r.node, c.rp.node, subnet)
@@ -178,6 +193,9 @@ func (c *chain) start(flags ...string) {
 	c.launch(flags...)
 	meet(c.first, c.rp)
 	meet(c.rp, c.last)
+	if slices.Contains(c.first.links, "last") {
+		meet(c.first, c.last)
+	}
 }
 
 func rpFlags(subnet, id int) []string {

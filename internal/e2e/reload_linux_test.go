@@ -60,8 +60,6 @@ func TestReloadLosesNothing(t *testing.T) {
 
 		s.stop()
 		member.awaitPacket(s, s.sent())
-		for number := first; number <= s.sent(); number++ {
-			assert.Equal(t, 1, member.count(s, number, number), "copies of packet %d", number)
-		}
+		assert.Zero(t, member.tally(s, first, s.sent()))
 	})
 }

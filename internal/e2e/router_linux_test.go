@@ -36,6 +36,7 @@ type neighbor struct {
 	Interface string
 	Address   netip.Addr
 	Uptime    int64 `json:"uptime_seconds"`
+	DR        bool
 }
 
 type route struct {

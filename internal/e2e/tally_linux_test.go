@@ -37,6 +37,9 @@ const (
 	fastPace    = time.Millisecond
 )
 
+// fastRate returns the packets a second of a flow that took so long to send.
+func fastRate(took time.Duration) float64 { return fastPackets / took.Seconds() }
+
 // sendFast sends a new flow to a member, and also returns how long that took.
 func (s *sender) sendFast(l *listener) (tally, time.Duration) {
 	require.NoError(s.t, l.conn.SetReadBuffer(4<<20))
@@ -54,13 +57,4 @@ func (s *sender) sendFast(l *listener) (tally, time.Duration) {
 		return l.count(s, fastPackets+1, streamLen) >= 10
 	})
 	return l.tally(s, 1, fastPackets), took
-}
-
-// triangle is a chain whose last hop has a link of its own to the first.
-func (n network) triangle() *chain {
-	c := n.chain()
-	connect(c.first.node, c.last.node, shortNet)
-	c.first.links, c.last.links = append(c.first.links, "last"), append(c.last.links, "first")
-	c.last.route(sourceNet, c.first.node, shortNet)
-	return c
 }

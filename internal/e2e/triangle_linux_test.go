@@ -34,7 +34,6 @@ func TestTriangle(t *testing.T) {
 		c.source.number("first", sourceNet, 11)
 		first, rp, last := c.first.tap(), c.rp.tap(), c.last.tap()
 		c.start()
-		meet(c.first, c.last)
 		until := func(what string, done func() bool) { t.Helper(); netnstest.Eventually(t, what, done) }
 
 		t.Log("an any-source receiver gets the very first packet")

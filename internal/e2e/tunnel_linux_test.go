@@ -8,9 +8,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net/netip"
-	"os"
-	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/mdlayher/netlink"
@@ -33,10 +30,9 @@ func TestTunnels(t *testing.T) {
 				c.first.route(everywhere, c.rp.node, upperNet)
 				c.last.route(everywhere, c.rp.node, lowerNet)
 				c.rp.route(sourceNet, c.first.node, upperNet)
-				c.addShortLink()
+				c.useShortLink()
 				c.first.plane, c.rp.plane, c.last.plane = plane, plane, plane
 				c.start()
-				meet(c.first, c.last)
 				c.checkSwitch(n.group(1))
 			})
 		})
@@ -69,9 +65,7 @@ func tunnel(a, b *router, subnet int, dig func([2]tunnelEnd)) {
 
 // ip runs commands of iproute2, in one process.
 func (n *node) ip(commands ...string) {
-	path := filepath.Join(n.t.TempDir(), "commands")
-	require.NoError(n.t, os.WriteFile(path, []byte(strings.Join(commands, "\n")+"\n"), 0o600))
-	p := n.Start("ip", "-batch", path)
+	p := n.Start("ip", "-batch", n.writeLines(n.t.TempDir(), "commands", commands...))
 	require.Zero(n.t, p.Wait(), "%q: %s", commands, p.Output())
 }
 

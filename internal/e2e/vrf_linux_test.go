@@ -19,6 +19,41 @@ import (
 	"github.com/pimsm/pimsm/pim/rawsock"
 )
 
+// connectInVRF links the ends of an open chain to the RP, inside a new VRF of the RP's,
+// and starts their daemons. The names of the RP's links get a prefix.
+func (c *chain) connectInVRF(vrf string, table uint32, prefix string) {
+	require.True(c.t, c.rp.VRF(vrf, table))
+	for _, side := range []struct {
+		*router
+		subnet, behind int
+	}{{c.first, upperNet, sourceNet}, {c.last, lowerNet, receiverNet}} {
+		link := prefix + side.name
+		netnstest.Veth(side.Namespace, "rp", c.rp.Namespace, link)
+		c.rp.ip("link set " + link + " master " + vrf)
+		c.rp.WaitRunning(link)
+		side.number("rp", side.subnet, side.id)
+		c.rp.number(link, side.subnet, c.rp.id)
+		side.route(everywhere, c.rp.node, side.subnet)
+		for _, f := range families {
+			c.rp.Route(fmt.Sprint("add ", destination(f, side.behind), " table ", table, " via ", address(f, side.subnet, side.id), " dev ", link))
+		}
+		side.start(rpFlags(c.rpNet, c.rpID)...)
+	}
+}
+
+// TestDaemonInVRF gives the RP only its VRF's name, from which it must find both the
+// unicast and the multicast table.
+func TestDaemonInVRF(t *testing.T) {
+	bothFamilies(t, func(t *testing.T, n network) {
+		c := n.openChain()
+		c.connectInVRF("blue", 1000, "")
+		c.rp.start(append(rpFlags(c.rpNet, c.rpID), "--config", n.writeLines(t.TempDir(), "pimsmd.toml", `routing.vrf = "blue"`))...)
+		meet(c.first, c.rp)
+		meet(c.rp, c.last)
+		c.checkDelivery(n.group(1))
+	})
+}
+
 // One machine is the RP of two chains, which have the same addresses and the same
 // flow. Its two routers run in this process.
 func TestTwoVRFs(t *testing.T) {
@@ -31,23 +66,7 @@ func TestTwoVRFs(t *testing.T) {
 			table := uint32(1000 + i)
 			c := n.openChain()
 			c.rp.Namespace = shared
-			require.True(t, shared.VRF(vrf, table))
-			for _, side := range []struct {
-				*router
-				subnet, behind int
-			}{{c.first, upperNet, sourceNet}, {c.last, lowerNet, receiverNet}} {
-				link := vrf + side.name
-				netnstest.Veth(side.Namespace, "rp", shared, link)
-				c.rp.ip("link set " + link + " master " + vrf)
-				shared.WaitRunning(link)
-				side.number("rp", side.subnet, side.id)
-				c.rp.number(link, side.subnet, c.rp.id)
-				side.route(everywhere, c.rp.node, side.subnet)
-				for _, f := range families {
-					shared.Route(fmt.Sprint("add ", destination(f, side.behind), " table ", table, " via ", address(f, side.subnet, side.id), " dev ", link))
-				}
-				side.start(rpFlags(c.rpNet, c.rpID)...)
-			}
+			c.connectInVRF(vrf, table, vrf)
 			rp := c.rp.embed(vrf, table, address(n.family, c.rpNet, c.rpID))
 			netnstest.Eventually(t, "neighbors in "+vrf, func() bool { return len(rp.Neighbors()) == 2 && c.first.knows(c.rp) && c.last.knows(c.rp) })
 
