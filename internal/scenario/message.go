@@ -9,6 +9,7 @@ import (
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/pimtest"
 	"github.com/pimsm/pimsm/wire"
+	"github.com/pimsm/pimsm/wire/gmp"
 	"github.com/pimsm/pimsm/wire/igmp"
 )
 
@@ -229,7 +230,7 @@ func (r *run) datagram(t tree, st *statement, ttl, tos string) []byte {
 
 // report makes an IGMPv2 report with no TOS and no Router Alert.
 func report(src, group netip.Addr, st *statement) []byte {
-	b, err := igmp.Append(nil, &igmp.Report{Version: 2, Group: group}, src, group)
+	b, err := igmp.Append(nil, &gmp.Report{Version: 2, Group: group}, src, group)
 	must(err)
 	b = append(b, make([]byte, fitting[uint8](st.take("pad", "0")))...)
 	return append(inet.AppendHeader(nil, inet.Header{Src: src, Dst: group, TTL: 1, Protocol: inet.ProtoIGMP}, len(b)), b...)

@@ -11,6 +11,7 @@ import (
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/pimtest"
+	"github.com/pimsm/pimsm/wire/gmp"
 	"github.com/pimsm/pimsm/wire/igmp"
 	"github.com/pimsm/pimsm/wire/mld"
 )
@@ -40,7 +41,7 @@ func onMemberLAN(t *testing.T, test func(l memberLAN)) {
 	})
 }
 
-func (l memberLAN) query(q igmp.Query) {
+func (l memberLAN) query(q gmp.Query) {
 	if q.MaxResponse = time.Second; q.Version == 0 {
 		q.Version = l.newest
 	}
@@ -56,7 +57,7 @@ func (l memberLAN) query(q igmp.Query) {
 }
 
 // sent returns what the hosts have sent, and send in the next 11 seconds.
-func (l memberLAN) sent() (messages []igmp.Message) {
+func (l memberLAN) sent() (messages []gmp.Message) {
 	l.n.Run(11 * time.Second)
 	for _, p := range l.capture.Take() {
 		if p.From.Node() != l.r.Node {
@@ -66,16 +67,16 @@ func (l memberLAN) sent() (messages []igmp.Message) {
 	return messages
 }
 
-func (l memberLAN) record(t igmp.RecordType, sources ...netip.Addr) igmp.Record {
-	return igmp.Record{Type: t, Group: l.g, Sources: sources}
+func (l memberLAN) record(t gmp.RecordType, sources ...netip.Addr) gmp.Record {
+	return gmp.Record{Type: t, Group: l.g, Sources: sources}
 }
 
 // expect checks the records of each report.
-func (l memberLAN) expect(want ...[]igmp.Record) {
+func (l memberLAN) expect(want ...[]gmp.Record) {
 	l.Helper()
-	var got [][]igmp.Record
+	var got [][]gmp.Record
 	for _, m := range l.sent() {
-		records := m.(*igmp.Report).Records
+		records := m.(*gmp.Report).Records
 		for i := range records {
 			records[i].Sources = append([]netip.Addr(nil), records[i].Sources...)
 		}
@@ -84,33 +85,33 @@ func (l memberLAN) expect(want ...[]igmp.Record) {
 	assert.Equal(l, want, got)
 }
 
-func report(records ...igmp.Record) []igmp.Record { return records }
+func report(records ...gmp.Record) []gmp.Record { return records }
 
 // The table of RFC 3376 §5.1.
 func TestHostReportsEachChangeTwice(t *testing.T) {
 	onMemberLAN(t, func(l memberLAN) {
-		twice := func(records ...igmp.Record) { l.Helper(); l.expect(records, records) }
+		twice := func(records ...gmp.Record) { l.Helper(); l.expect(records, records) }
 		l.h.Join(l.g, l.b, l.a)
-		twice(l.record(igmp.AllowNewSources, l.a, l.b))
+		twice(l.record(gmp.AllowNewSources, l.a, l.b))
 		l.h.Join(l.g, l.b, l.c)
-		twice(l.record(igmp.AllowNewSources, l.c), l.record(igmp.BlockOldSources, l.a))
+		twice(l.record(gmp.AllowNewSources, l.c), l.record(gmp.BlockOldSources, l.a))
 		l.h.Exclude(l.g, l.a)
-		twice(l.record(igmp.ChangeToExclude, l.a))
+		twice(l.record(gmp.ChangeToExclude, l.a))
 		assert.False(l, l.h.Wants(mfib.Flow{Source: l.a, Group: l.g}))
 		assert.True(l, l.h.Wants(mfib.Flow{Source: l.b, Group: l.g}))
 		l.h.Exclude(l.g, l.b)
-		twice(l.record(igmp.AllowNewSources, l.a), l.record(igmp.BlockOldSources, l.b))
+		twice(l.record(gmp.AllowNewSources, l.a), l.record(gmp.BlockOldSources, l.b))
 		l.h.Exclude(l.g, l.b)
 		l.expect()
 		l.lan.SetUp(false).SetUp(true)
-		twice(l.record(igmp.ChangeToExclude, l.b))
+		twice(l.record(gmp.ChangeToExclude, l.b))
 		l.h.Leave(l.g)
-		twice(l.record(igmp.ChangeToInclude))
+		twice(l.record(gmp.ChangeToInclude))
 
 		l.h.Join(l.g, l.a)
 		l.h.Join(l.g, l.a, l.b)
-		l.expect(report(l.record(igmp.AllowNewSources, l.a)), report(l.record(igmp.AllowNewSources, l.a, l.b)),
-			report(l.record(igmp.AllowNewSources, l.b)))
+		l.expect(report(l.record(gmp.AllowNewSources, l.a)), report(l.record(gmp.AllowNewSources, l.a, l.b)),
+			report(l.record(gmp.AllowNewSources, l.b)))
 	})
 }
 
@@ -119,17 +120,17 @@ func TestHostAnswersQueries(t *testing.T) {
 	onMemberLAN(t, func(l memberLAN) {
 		l.h.Exclude(l.g, l.a)
 		l.sent()
-		whole := report(l.record(igmp.ModeIsExclude, l.a))
-		l.query(igmp.Query{})
+		whole := report(l.record(gmp.ModeIsExclude, l.a))
+		l.query(gmp.Query{})
 		l.expect(whole)
-		l.query(igmp.Query{Group: l.g})
-		l.query(igmp.Query{Group: l.g, Sources: []netip.Addr{l.b}})
+		l.query(gmp.Query{Group: l.g})
+		l.query(gmp.Query{Group: l.g, Sources: []netip.Addr{l.b}})
 		l.expect(whole)
-		l.query(igmp.Query{Group: l.g, Sources: []netip.Addr{l.a, l.c}})
-		l.query(igmp.Query{Group: l.g, Sources: []netip.Addr{l.b}})
-		l.expect(report(l.record(igmp.ModeIsInclude, l.b, l.c)))
-		l.query(igmp.Query{Group: l.g, Sources: []netip.Addr{l.a}})
-		l.query(igmp.Query{Group: l.n.Group(2)})
+		l.query(gmp.Query{Group: l.g, Sources: []netip.Addr{l.a, l.c}})
+		l.query(gmp.Query{Group: l.g, Sources: []netip.Addr{l.b}})
+		l.expect(report(l.record(gmp.ModeIsInclude, l.b, l.c)))
+		l.query(gmp.Query{Group: l.g, Sources: []netip.Addr{l.a}})
+		l.query(gmp.Query{Group: l.n.Group(2)})
 		l.expect()
 	})
 }
@@ -146,12 +147,12 @@ func TestHostSplitsLongReports(t *testing.T) {
 			l.h.Join(l.n.Group(3 + g))
 		}
 		l.sent()
-		l.query(igmp.Query{})
+		l.query(gmp.Query{})
 		var included []netip.Addr
 		excluding := 0
 		for _, m := range l.sent() {
-			for _, r := range m.(*igmp.Report).Records {
-				if r.Type == igmp.ModeIsInclude {
+			for _, r := range m.(*gmp.Report).Records {
+				if r.Type == gmp.ModeIsInclude {
 					included = append(included, r.Sources...)
 				} else {
 					excluding++
@@ -166,25 +167,25 @@ func TestHostSplitsLongReports(t *testing.T) {
 // RFC 2236 §3.
 func TestOlderHosts(t *testing.T) {
 	onMemberLAN(t, func(l memberLAN) {
-		older := &igmp.Report{Version: l.newest - 1, Group: l.g}
+		older := &gmp.Report{Version: l.newest - 1, Group: l.g}
 		other := l.n.AddHost("G")
 		l.lan.Attach(other)
 		for _, h := range []*pimtest.Host{l.h, other} {
 			h.SetVersion(older.Version)
 			h.Join(l.g, l.a)
-			assert.Equal(l, []igmp.Message{older, older}, l.sent())
+			assert.Equal(l, []gmp.Message{older, older}, l.sent())
 		}
-		l.query(igmp.Query{})
-		assert.Equal(l, []igmp.Message{older}, l.sent(), "one report suppresses the other")
+		l.query(gmp.Query{})
+		assert.Equal(l, []gmp.Message{older}, l.sent(), "one report suppresses the other")
 		l.h.Leave(l.g)
 		other.Leave(l.g)
-		assert.Contains(l, l.sent(), &igmp.Leave{Group: l.g})
+		assert.Contains(l, l.sent(), &gmp.Leave{Group: l.g})
 
 		if l.n.Family() == pim.IPv4 {
 			l.h.SetVersion(1)
 			l.h.Join(l.g)
 			l.h.Leave(l.g)
-			assert.Equal(l, []igmp.Message{&igmp.Report{Version: 1, Group: l.g}}, l.sent())
+			assert.Equal(l, []gmp.Message{&gmp.Report{Version: 1, Group: l.g}}, l.sent())
 		}
 	})
 }
@@ -194,13 +195,13 @@ func TestHostFollowsAnOlderQuerier(t *testing.T) {
 	onMemberLAN(t, func(l memberLAN) {
 		l.h.Join(l.g)
 		l.sent()
-		older := []igmp.Message{&igmp.Report{Version: l.newest - 1, Group: l.g}}
-		l.query(igmp.Query{Version: l.newest - 1})
+		older := []gmp.Message{&gmp.Report{Version: l.newest - 1, Group: l.g}}
+		l.query(gmp.Query{Version: l.newest - 1})
 		assert.Equal(l, older, l.sent())
 		l.n.Run(245 * time.Second)
-		l.query(igmp.Query{})
+		l.query(gmp.Query{})
 		assert.Equal(l, older, l.sent())
-		l.query(igmp.Query{})
-		l.expect(report(l.record(igmp.ModeIsExclude)))
+		l.query(gmp.Query{})
+		l.expect(report(l.record(gmp.ModeIsExclude)))
 	})
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pimsm/pimsm/pim"
+	"github.com/pimsm/pimsm/wire/gmp"
 	"github.com/pimsm/pimsm/wire/igmp"
 	"github.com/pimsm/pimsm/wire/mld"
 )
@@ -185,19 +186,19 @@ func (m *member) announceOlder(g *memberGroup, old filter) {
 		m.answerGroupQuery(g)
 		g.response.lower(upTo(m.host.rand, olderRepeatInterval))
 	case old.joined() && !g.joined() && g.lastReporter && m.version == v2:
-		m.send(&igmp.Leave{Group: g.addr})
+		m.send(&gmp.Leave{Group: g.addr})
 	}
 }
 
 // reportChange sends one State-Change Report.
 func (m *member) reportChange(g *memberGroup) {
-	var records []igmp.Record
+	var records []gmp.Record
 	if g.modeRepeats > 0 {
 		g.modeRepeats--
-		records = append(records, g.record(igmp.ChangeToInclude, igmp.ChangeToExclude))
+		records = append(records, g.record(gmp.ChangeToInclude, gmp.ChangeToExclude))
 	} else {
-		allow := igmp.Record{Type: igmp.AllowNewSources, Group: g.addr}
-		block := igmp.Record{Type: igmp.BlockOldSources, Group: g.addr}
+		allow := gmp.Record{Type: gmp.AllowNewSources, Group: g.addr}
+		block := gmp.Record{Type: gmp.BlockOldSources, Group: g.addr}
 		for _, s := range slices.SortedFunc(maps.Keys(g.sourceRepeats), netip.Addr.Compare) {
 			if g.wants(s) {
 				allow.Sources = append(allow.Sources, s)
@@ -208,7 +209,7 @@ func (m *member) reportChange(g *memberGroup) {
 				delete(g.sourceRepeats, s)
 			}
 		}
-		records = slices.DeleteFunc([]igmp.Record{allow, block}, func(r igmp.Record) bool { return r.Sources == nil })
+		records = slices.DeleteFunc([]gmp.Record{allow, block}, func(r gmp.Record) bool { return r.Sources == nil })
 	}
 	m.sendRecords(records)
 	if g.repeating() {
@@ -220,8 +221,8 @@ func (m *member) reportChange(g *memberGroup) {
 }
 
 // record returns the whole filter, with the type that suits its mode.
-func (g *memberGroup) record(include, exclude igmp.RecordType) igmp.Record {
-	r := igmp.Record{Type: include, Group: g.addr, Sources: g.sources}
+func (g *memberGroup) record(include, exclude gmp.RecordType) gmp.Record {
+	r := gmp.Record{Type: include, Group: g.addr, Sources: g.sources}
 	if g.exclude {
 		r.Type = exclude
 	}
@@ -235,9 +236,9 @@ func (m *member) receive(p *ipPacket) {
 	}
 	m.updateVersion()
 	switch message := message.(type) {
-	case *igmp.Query:
+	case *gmp.Query:
 		m.handleQuery(message)
-	case *igmp.Report:
+	case *gmp.Report:
 		// Another host's report stands for an older host's own.
 		if g := m.groups[message.Group]; g != nil && m.version < v3 && g.response.pending {
 			g.response.cancel()
@@ -247,7 +248,7 @@ func (m *member) receive(p *ipPacket) {
 }
 
 // handleQuery schedules the answer to a query (RFC 3376 §5.2).
-func (m *member) handleQuery(q *igmp.Query) {
+func (m *member) handleQuery(q *gmp.Query) {
 	if v := q.Version + m.versionShift(); v < v3 && q.General() {
 		m.olderQuerier[v] = m.host.net.clock.after(olderQuerierTimeout)
 		m.updateVersion()
@@ -276,7 +277,7 @@ func (m *member) handleQuery(q *igmp.Query) {
 	}
 }
 
-func (m *member) handleQueryAsOlder(q *igmp.Query) {
+func (m *member) handleQueryAsOlder(q *gmp.Query) {
 	limit := q.MaxResponse
 	if m.version == v1 {
 		limit = olderRepeatInterval // version 1 has no field for it
@@ -289,10 +290,10 @@ func (m *member) handleQueryAsOlder(q *igmp.Query) {
 }
 
 func (m *member) answerGeneralQuery() {
-	var records []igmp.Record
+	var records []gmp.Record
 	for _, g := range m.sortedGroups() {
 		if g.joined() {
-			records = append(records, g.record(igmp.ModeIsInclude, igmp.ModeIsExclude))
+			records = append(records, g.record(gmp.ModeIsInclude, gmp.ModeIsExclude))
 		}
 	}
 	m.sendRecords(records)
@@ -305,13 +306,13 @@ func (m *member) answerGroupQuery(g *memberGroup) {
 	case !g.joined():
 	case m.version < v3:
 		g.lastReporter = true
-		m.send(&igmp.Report{Version: m.version - m.versionShift(), Group: g.addr})
+		m.send(&gmp.Report{Version: m.version - m.versionShift(), Group: g.addr})
 	case len(queried) == 0:
-		m.sendRecords([]igmp.Record{g.record(igmp.ModeIsInclude, igmp.ModeIsExclude)})
+		m.sendRecords([]gmp.Record{g.record(gmp.ModeIsInclude, gmp.ModeIsExclude)})
 	default:
 		wanted := slices.DeleteFunc(sortedSet(queried), func(s netip.Addr) bool { return !g.wants(s) })
 		if len(wanted) > 0 {
-			m.sendRecords([]igmp.Record{{Type: igmp.ModeIsInclude, Group: g.addr, Sources: wanted}})
+			m.sendRecords([]gmp.Record{{Type: gmp.ModeIsInclude, Group: g.addr, Sources: wanted}})
 		}
 	}
 }
@@ -326,7 +327,7 @@ func (m *member) versionShift() int {
 
 // sendRecords packs records into reports that fit the link. A record that fits
 // none is split or, if it excludes, cut short (RFC 3376 §4.2.16).
-func (m *member) sendRecords(records []igmp.Record) {
+func (m *member) sendRecords(records []gmp.Record) {
 	if m.iface == nil {
 		return
 	}
@@ -337,9 +338,9 @@ func (m *member) sendRecords(records []igmp.Record) {
 	}
 	size := func(sources int) int { return 4 + addrLen*(1+sources) }
 
-	report, used := &igmp.Report{Version: v3 - m.versionShift()}, 0
+	report, used := &gmp.Report{Version: v3 - m.versionShift()}, 0
 	for _, r := range records {
-		excludes := r.Type == igmp.ModeIsExclude || r.Type == igmp.ChangeToExclude
+		excludes := r.Type == gmp.ModeIsExclude || r.Type == gmp.ChangeToExclude
 		for rest, first := r.Sources, true; first || len(rest) > 0 && !excludes; first = false {
 			n := min(len(rest), most)
 			r.Sources, rest = rest[:n], rest[n:]
@@ -355,7 +356,7 @@ func (m *member) sendRecords(records []igmp.Record) {
 	}
 }
 
-func (m *member) send(message igmp.Message) {
+func (m *member) send(message gmp.Message) {
 	if m.iface == nil {
 		return
 	}

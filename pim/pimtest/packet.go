@@ -9,6 +9,7 @@ import (
 
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/wire"
+	"github.com/pimsm/pimsm/wire/gmp"
 	"github.com/pimsm/pimsm/wire/igmp"
 	"github.com/pimsm/pimsm/wire/mld"
 )
@@ -53,7 +54,7 @@ func (p Packet) PIM() wire.Message {
 
 // Membership returns the packet's IGMP or MLD message, or nil if it is not a
 // whole and well-formed one. The two packages have the same types.
-func (p Packet) Membership() igmp.Message {
+func (p Packet) Membership() gmp.Message {
 	var ip ipPacket
 	if !ip.parse(p.Data) || !ip.isMembership() || ip.Fragment {
 		return nil
@@ -179,7 +180,7 @@ type membershipDecoder struct {
 	mld  mld.Decoder
 }
 
-func (d *membershipDecoder) decode(p *ipPacket) (igmp.Message, error) {
+func (d *membershipDecoder) decode(p *ipPacket) (gmp.Message, error) {
 	if p.Src.Is4() {
 		return d.igmp.Decode(p.payload, p.Src, p.Dst)
 	}

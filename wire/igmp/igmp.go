@@ -16,34 +16,6 @@ import (
 	"github.com/pimsm/pimsm/wire/internal/gmpcodec"
 )
 
-// Message is [gmp.Message].
-type Message = gmp.Message
-
-// Query is [gmp.Query].
-type Query = gmp.Query
-
-// Report is [gmp.Report].
-type Report = gmp.Report
-
-// Leave is [gmp.Leave].
-type Leave = gmp.Leave
-
-// Record is [gmp.Record].
-type Record = gmp.Record
-
-// RecordType is [gmp.RecordType].
-type RecordType = gmp.RecordType
-
-// The record types (RFC 9776 §4.2.13).
-const (
-	ModeIsInclude   = gmp.ModeIsInclude
-	ModeIsExclude   = gmp.ModeIsExclude
-	ChangeToInclude = gmp.ChangeToInclude
-	ChangeToExclude = gmp.ChangeToExclude
-	AllowNewSources = gmp.AllowNewSources
-	BlockOldSources = gmp.BlockOldSources
-)
-
 // Append appends m to b, checksum included, for a packet from src to dst.
 // IGMP does not use those addresses; they make the call the same as MLD's.
 // After an error, b is returned at its old length.
