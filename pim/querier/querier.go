@@ -14,9 +14,6 @@ import (
 	"github.com/pimsm/pimsm/pim"
 )
 
-// ErrClosed is returned by a [Querier] that has been closed.
-var ErrClosed error = closedError{}
-
 // closedError is [pim.ErrClosed] in words that name the querier.
 type closedError struct{}
 
@@ -175,7 +172,7 @@ func (q *Querier) do(f func(*core) error) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.closed {
-		return ErrClosed
+		return closedError{}
 	}
 	c := &q.core
 	c.advance(q.epoch.Time(q.clock.Now()))

@@ -10,7 +10,6 @@ import (
 
 	"github.com/pimsm/pimsm/examples/pimsmd/internal/config"
 	"github.com/pimsm/pimsm/pim"
-	"github.com/pimsm/pimsm/pim/querier"
 	"github.com/pimsm/pimsm/wire"
 )
 
@@ -92,7 +91,7 @@ func (s *stack) serves(c *config.Config, l pim.Link) bool {
 
 // isFailure is false for the errors that say only that the daemon is stopping.
 func isFailure(err error) bool {
-	return err != nil && !errors.Is(err, pim.ErrClosed) && !errors.Is(err, querier.ErrClosed)
+	return err != nil && !errors.Is(err, pim.ErrClosed)
 }
 
 // ifChanged calls set with the new value, unless the old is the same.
