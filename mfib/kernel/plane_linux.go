@@ -78,7 +78,7 @@ func open(c Config) (*Plane, error) {
 
 func (p *Plane) openAll() (err error) {
 	c := &p.config
-	p.forwarder, err = software.New(software.Config{Family: c.Family, Ports: (*ports)(p), Limits: software.Limits{PathSkew: c.PathSkew}})
+	p.forwarder, err = software.New(software.Config{Family: c.Family, Ports: (*ports)(p), PathSkew: c.PathSkew})
 	if err != nil {
 		return err
 	}

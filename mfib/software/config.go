@@ -17,8 +17,12 @@ type Config struct {
 	// Wake, if not nil, is called when [Forwarder.Deadline] may have come closer.
 	// It is for hosts that do not use Serve. It runs with the forwarder's lock
 	// held, and perhaps the router's, so it must only schedule a call of Drain.
-	Wake   func()
-	Limits Limits
+	Wake func()
+	// PathSkew is the largest difference in delay between a flow's old and new
+	// path that a hand-over hides, from 1 ms to 1 min. Zero means 500 ms. The
+	// package comment says how long it holds back an Arrived report.
+	PathSkew time.Duration
+	Limits   Limits
 }
 
 // Ports puts packets on links. It grows by optional interfaces alone.
@@ -52,10 +56,6 @@ type Limits struct {
 	// router has yet to take: 8 MiB.
 	RegisterBytes int
 
-	// PathSkew is the largest difference in delay between a flow's old and new
-	// path that a hand-over hides: 500 ms. The package comment says how long it
-	// holds back an Arrived report.
-	PathSkew time.Duration
 	// HandOverPackets is the most packets remembered for all flows that are
 	// changing paths, at some 60 bytes each: 524,288.
 	HandOverPackets int
@@ -69,12 +69,8 @@ func (l Limits) withDefaults() (Limits, error) {
 		orDefault("HeldBytes", &l.HeldBytes, 32<<20),
 		orDefault("HoldTime", &l.HoldTime, 2*time.Second),
 		orDefault("RegisterBytes", &l.RegisterBytes, 8<<20),
-		orDefault("PathSkew", &l.PathSkew, 500*time.Millisecond),
 		orDefault("HandOverPackets", &l.HandOverPackets, 1<<19),
 	)
-	if err == nil && (l.PathSkew < time.Millisecond || l.PathSkew > time.Minute) {
-		err = fmt.Errorf("software: Limits.PathSkew is %v, not from 1ms to 1m", l.PathSkew)
-	}
 	return l, err
 }
 

@@ -53,7 +53,7 @@ func TestContract(t *testing.T) {
 					h := &harness{out: make(map[int][][]byte)}
 					var err error
 					h.forwarder, err = software.New(software.Config{
-						Family: family, Ports: h, Limits: software.Limits{PathSkew: 4 * time.Second, HoldTime: time.Minute},
+						Family: family, Ports: h, PathSkew: 4 * time.Second, Limits: software.Limits{HoldTime: time.Minute},
 					})
 					require.NoError(t, err)
 					return h

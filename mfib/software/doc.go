@@ -18,7 +18,7 @@
 // fragments on the other.
 //
 // The Arrived report waits until both paths have run in step for a fifth of
-// [Limits].PathSkew; for PathSkew if they do not, as when the old path is dead
+// [Config].PathSkew; for PathSkew if they do not, as when the old path is dead
 // or the flow is slow; and for two to three times PathSkew if packets repeat,
 // or up to seven times while their order or gaps differ between the paths.
 // After the entry is rewritten, copies of what the old path has already

@@ -1,6 +1,7 @@
 package software
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"hash/maphash"
@@ -21,6 +22,7 @@ type Forwarder struct {
 	clock  func() time.Time
 	epoch  timer.Epoch
 	onWake func()
+	skew   time.Duration
 	limits Limits
 	seed   maphash.Seed
 	wakeup chan struct{} // for Serve
@@ -71,6 +73,10 @@ func New(c Config) (*Forwarder, error) {
 	if c.Ports == nil {
 		return nil, errors.New("software: Config.Ports is nil")
 	}
+	skew := cmp.Or(c.PathSkew, 500*time.Millisecond)
+	if skew < time.Millisecond || skew > time.Minute {
+		return nil, fmt.Errorf("software: Config.PathSkew is %v, not from 1ms to 1m", skew)
+	}
 	limits, err := c.Limits.withDefaults()
 	if err != nil {
 		return nil, err
@@ -79,7 +85,7 @@ func New(c Config) (*Forwarder, error) {
 		c.Now = time.Now
 	}
 	return &Forwarder{
-		family: c.Family, ports: c.Ports, onWake: c.Wake, limits: limits,
+		family: c.Family, ports: c.Ports, onWake: c.Wake, skew: skew, limits: limits,
 		clock: c.Now, epoch: timer.NewEpoch(c.Now()),
 		seed: maphash.MakeSeed(), sightingRoom: limits.HandOverPackets,
 		wakeup:     make(chan struct{}, 1),

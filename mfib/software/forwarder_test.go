@@ -32,7 +32,7 @@ func TestBadConfig(t *testing.T) {
 		"Family":           {Ports: sink{}},
 		"Ports":            {Family: wire.IPv4},
 		"Limits.HeldBytes": {Family: wire.IPv4, Ports: sink{}, Limits: Limits{HeldBytes: -1}},
-		"Limits.PathSkew":  {Family: wire.IPv4, Ports: sink{}, Limits: Limits{PathSkew: time.Hour}},
+		"Config.PathSkew":  {Family: wire.IPv4, Ports: sink{}, PathSkew: time.Hour},
 	} {
 		_, err := New(c)
 		require.ErrorContains(t, err, want)

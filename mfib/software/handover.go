@@ -82,7 +82,7 @@ func (f *Forwarder) rewriteHandOver(e *entry, to *mfib.Entry) {
 	}
 	if h == nil || h.ended != 0 {
 		f.dropHandOver(e)
-		h = &handOver{tally: tally{skew: f.limits.PathSkew, room: &f.sightingRoom}}
+		h = &handOver{tally: tally{skew: f.skew, room: &f.sightingRoom}}
 		h.timer.Fire = func() { f.tendHandOver(e) }
 		e.handOver = h
 	}

@@ -29,7 +29,7 @@ func bothFamilies(t *testing.T, test func(*testing.T, wire.Family)) {
 
 // open returns a plane that is patient with a stalled machine.
 func open(t testing.TB, family wire.Family) *Plane {
-	p, err := New(Config{Family: family, Limits: software.Limits{PathSkew: 4 * time.Second, HoldTime: time.Minute}})
+	p, err := New(Config{Family: family, PathSkew: 4 * time.Second, Limits: software.Limits{HoldTime: time.Minute}})
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, p.Close()) })
 	return p

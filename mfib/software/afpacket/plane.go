@@ -20,6 +20,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -35,7 +36,9 @@ const Mark = 103
 // Config sets up a [Plane]. Only Family is required.
 type Config struct {
 	Family wire.Family
-	Limits software.Limits
+	// PathSkew and Limits are as in [software.Config].
+	PathSkew time.Duration
+	Limits   software.Limits
 	// Logger hears of packets that could not be read or sent, at a limited rate.
 	Logger *slog.Logger
 }
@@ -72,7 +75,7 @@ func New(c Config) (*Plane, error) {
 	if err != nil {
 		return nil, err
 	}
-	forwarder, err := software.New(software.Config{Family: c.Family, Ports: ports, Limits: c.Limits})
+	forwarder, err := software.New(software.Config{Family: c.Family, Ports: ports, PathSkew: c.PathSkew, Limits: c.Limits})
 	if err != nil {
 		return nil, errors.Join(err, ports.close())
 	}

@@ -49,8 +49,7 @@ func openPlane(family pim.Family, all *config.Config, links []pim.Link, log *slo
 		}
 		why = err.Error()
 	}
-	c.Software.PathSkew = c.PathSkew
-	p, err := afpacket.New(afpacket.Config{Family: family, Limits: c.Software, Logger: log})
+	p, err := afpacket.New(afpacket.Config{Family: family, PathSkew: c.PathSkew, Limits: c.Software, Logger: log})
 	if err != nil {
 		return plane{}, err
 	}
