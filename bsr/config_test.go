@@ -65,9 +65,9 @@ func TestBadConfigChangesNothing(t *testing.T) {
 	}
 	assert.Equal(t, before, r.Zones())
 
-	_, err := NewEngine(r.time(), nil, r, nil, nil)
+	_, err := NewEngine(EngineConfig{Host: r, Now: r.time()})
 	assert.Error(t, err)
-	_, err = NewEngine(r.time(), NewTable(0), r, rand.New(rand.NewPCG(1, 1)), nil)
+	_, err = NewEngine(EngineConfig{Table: NewTable(0), Host: r, Rand: rand.New(rand.NewPCG(1, 1)), Now: r.time()})
 	assert.Error(t, err)
 	assert.NoError(t, CheckZone(wire.IPv6, prefix("ff05::/16")))
 	assert.Error(t, CheckZone(wire.IPv6, prefix("ff05::/32")))

@@ -124,7 +124,7 @@ func TestAdvertisementWithoutRanges(t *testing.T) {
 	inBothFamilies(t, func(r *rig) {
 		r.elect(r.candidate(pick(r, r.all(), r.site())))
 		r.offer(r.adv(1, 150))
-		assert.Equal(r, map[Drop]int{DropNotBSR: 1}, r.drops)
+		assert.Equal(r, map[DropReason]int{DropNotBSR: 1}, r.drops)
 		r.elect(r.candidate(global))
 		r.offer(r.adv(1, 150))
 		assert.Equal(r, []wire.BootstrapGroup{r.announced(r.all(), 1)}, r.next())
@@ -156,7 +156,7 @@ func TestRefusedAdvertisements(t *testing.T) {
 		r.offer(r.adv(1, 150, prefix(pick(r, "ff00::/8", "224.0.0.0/4"))))
 		r.refuse[m.RP] = true
 		r.offer(m)
-		assert.Equal(r, map[Drop]int{DropNotBSR: 1, DropBorder: 1, DropWrongDestination: 1, DropInvalid: 4, DropFiltered: 1}, r.drops)
+		assert.Equal(r, map[DropReason]int{DropNotBSR: 1, DropBorder: 1, DropWrongDestination: 1, DropInvalid: 4, DropFiltered: 1}, r.drops)
 		assert.Empty(r, r.next())
 	})
 }
@@ -171,7 +171,7 @@ func TestCandidateLimits(t *testing.T) {
 		}
 		r.offer(r.adv(1, 150, r.groups(1), r.groups(2), r.groups(3), r.all()))
 		r.run(second / 10)
-		assert.Equal(r, map[Drop]int{DropRPSetLimit: 2}, r.drops)
+		assert.Equal(r, map[DropReason]int{DropRPSetLimit: 2}, r.drops)
 		assert.Equal(r, count(1, 255), r.rps(r.all()))
 		assert.Len(r, r.table.Mappings(), 257)
 	})

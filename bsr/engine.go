@@ -37,19 +37,30 @@ type Engine struct {
 	closed bool
 }
 
-// NewEngine returns an engine that stands for nothing yet, and that owns the
-// table's BSR mappings. Start-up, for No-Forward Bootstraps, counts from now. The
-// logger may be nil.
-func NewEngine(now time.Time, table *Table, host Host, random *rand.Rand, logger *slog.Logger) (*Engine, error) {
-	if table == nil || host == nil || random == nil {
+// EngineConfig is what an [Engine] is made from. All but Logger are required.
+type EngineConfig struct {
+	// Table gives the family. The engine owns its BSR mappings.
+	Table *Table
+	Host  Host
+	Rand  *rand.Rand
+	// Now is when start-up, for No-Forward Bootstraps, begins.
+	Now time.Time
+	// Logger gets lines at a limited rate. Nil is silent.
+	Logger *slog.Logger
+}
+
+// NewEngine returns an engine that stands for nothing yet.
+func NewEngine(c EngineConfig) (*Engine, error) {
+	if c.Table == nil || c.Host == nil || c.Rand == nil {
 		return nil, errors.New("bsr: an engine needs a table, a host and a random source")
 	}
-	if table.family != wire.IPv4 && table.family != wire.IPv6 {
-		return nil, fmt.Errorf("bsr: %v is neither IPv4 nor IPv6", table.family)
+	family := c.Table.family
+	if family != wire.IPv4 && family != wire.IPv6 {
+		return nil, fmt.Errorf("bsr: %v is neither IPv4 nor IPv6", family)
 	}
-	e := &Engine{family: table.family, table: table, host: host, rand: random, log: limit.NewLog(logger), epoch: timer.NewEpoch(now)}
-	e.started = e.epoch.Time(now)
-	return e, e.Configure(now, Config{})
+	e := &Engine{family: family, table: c.Table, host: c.Host, rand: c.Rand, log: limit.NewLog(c.Logger), epoch: timer.NewEpoch(c.Now)}
+	e.started = e.epoch.Time(c.Now)
+	return e, e.Configure(c.Now, Config{})
 }
 
 // Configure replaces the configuration, and disturbs only what differs. Running

@@ -35,7 +35,7 @@ type rig struct {
 
 	bsms     []sentBSM
 	advs     []sentAdv
-	drops    map[Drop]int
+	drops    map[DropReason]int
 	affected []netip.Prefix
 	bsrs     []netip.Addr
 }
@@ -57,12 +57,14 @@ type sentAdv struct {
 
 func newRig(t *testing.T, f wire.Family) *rig {
 	r := &rig{
-		T: t, f: f, began: time.Unix(1e9, 0), drops: map[Drop]int{}, refuse: map[netip.Addr]bool{},
+		T: t, f: f, began: time.Unix(1e9, 0), drops: map[DropReason]int{}, refuse: map[netip.Addr]bool{},
 		ifaces: []Interface{{Index: 1, HasNeighbors: true}, {Index: 2, HasNeighbors: true}, {Index: 3}},
 	}
 	r.local = []netip.Addr{r.ip(me), r.ip(me + 1)}
 	var err error
-	r.Engine, err = NewEngine(r.began, NewTable(f), r, rand.New(rand.NewPCG(1, 2)), slog.New(slog.NewTextHandler(&r.logs, nil)))
+	r.Engine, err = NewEngine(EngineConfig{
+		Table: NewTable(f), Host: r, Rand: rand.New(rand.NewPCG(1, 2)), Now: r.began, Logger: slog.New(slog.NewTextHandler(&r.logs, nil)),
+	})
 	require.NoError(t, err)
 	return r
 }
@@ -86,7 +88,7 @@ func (r *rig) AcceptCandidateRP(_, a netip.Addr, _ netip.Prefix) bool   { return
 func (r *rig) AcceptMapping(a netip.Addr, _ netip.Prefix) bool          { return !r.refuse[a] }
 func (r *rig) MappingsChanged(p []netip.Prefix)                         { r.affected = append(r.affected, p...) }
 func (r *rig) BSRChanged(_ netip.Prefix, a netip.Addr)                  { r.bsrs = append(r.bsrs, a) }
-func (r *rig) Dropped(d Drop, _ netip.Addr)                             { r.drops[d]++ }
+func (r *rig) Dropped(d DropReason, _ netip.Addr)                       { r.drops[d]++ }
 
 // transmit returns m as a receiver would decode it, and fails if it exceeds mtu.
 func (r *rig) transmit(m wire.Message, dst netip.Addr, mtu int) wire.Message {

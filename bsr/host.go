@@ -45,7 +45,7 @@ type Host interface {
 	BSRChanged(zone netip.Prefix, bsr netip.Addr)
 	// Dropped reports a message, or a part of one, that was not used, for the host
 	// to count and log. from is its sender or its BSR.
-	Dropped(reason Drop, from netip.Addr)
+	Dropped(reason DropReason, from netip.Addr)
 }
 
 // Interface is what an [Engine] knows of a link.
@@ -69,23 +69,23 @@ func (i Interface) bounds(zone netip.Prefix) bool {
 	})
 }
 
-// Drop is the reason why a message, or a part of one, was not used. It is fit to
-// label a counter. Later versions may add reasons.
-type Drop string
+// DropReason says why a message, or a part of one, was not used. Its value suits a
+// metric's label. Later versions may add reasons.
+type DropReason string
 
 // The reasons. A router forwards a Bootstrap back to where it came from, so
 // DropNotRPF is part of normal operation.
 const (
-	DropNotNeighbor      Drop = "not_neighbor"            // a Bootstrap from a router that has sent no Hello
-	DropWrongDestination Drop = "wrong_destination"       // sent to an address at which it is not accepted
-	DropNotRPF           Drop = "bootstrap_not_rpf"       // not from the next hop toward its BSR
-	DropNotStarting      Drop = "bootstrap_not_starting"  // No-Forward or unicast, after start-up
-	DropNotPreferred     Drop = "bootstrap_not_preferred" // from a lesser BSR
-	DropInconsistent     Drop = "bootstrap_inconsistent"  // a range whose RPs do not agree with its RP Count
-	DropNotBSR           Drop = "not_bsr"                 // a candidacy for a range whose BSR this router is not
-	DropBorder           Drop = "bsr_border"              // it crossed a domain border or its zone's boundary
-	DropFiltered         Drop = "bsr_filter"              // refused by the host
-	DropInvalid          Drop = "bsr_invalid"             // an impossible address, range or hash mask
-	DropZoneLimit        Drop = "zone_limit"              // a zone beyond Limits.Zones
-	DropRPSetLimit       Drop = "rp_set_limit"            // a mapping beyond Limits.RPSet, or a range's 256th RP
+	DropNotNeighbor      DropReason = "not_neighbor"            // a Bootstrap from a router that has sent no Hello
+	DropWrongDestination DropReason = "wrong_destination"       // sent to an address at which it is not accepted
+	DropNotRPF           DropReason = "bootstrap_not_rpf"       // not from the next hop toward its BSR
+	DropNotStarting      DropReason = "bootstrap_not_starting"  // No-Forward or unicast, after start-up
+	DropNotPreferred     DropReason = "bootstrap_not_preferred" // from a lesser BSR
+	DropInconsistent     DropReason = "bootstrap_inconsistent"  // a range whose RPs do not agree with its RP Count
+	DropNotBSR           DropReason = "not_bsr"                 // a candidacy for a range whose BSR this router is not
+	DropBorder           DropReason = "bsr_border"              // it crossed a domain border or its zone's boundary
+	DropFiltered         DropReason = "bsr_filter"              // refused by the host
+	DropInvalid          DropReason = "bsr_invalid"             // an impossible address, range or hash mask
+	DropZoneLimit        DropReason = "zone_limit"              // a zone beyond Limits.Zones
+	DropRPSetLimit       DropReason = "rp_set_limit"            // a mapping beyond Limits.RPSet, or a range's 256th RP
 )

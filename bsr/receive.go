@@ -41,7 +41,7 @@ func (e *Engine) HandleBootstrap(now time.Time, on Interface, src, dst netip.Add
 }
 
 // checkBootstrap makes the checks of RFC 5059 §3.1.3, and finds the zone.
-func (e *Engine) checkBootstrap(on Interface, src, dst netip.Addr, m *wire.Bootstrap) (zone netip.Prefix, reason Drop, ok bool) {
+func (e *Engine) checkBootstrap(on Interface, src, dst netip.Addr, m *wire.Bootstrap) (zone netip.Prefix, reason DropReason, ok bool) {
 	if !e.host.IsNeighbor(on.Index, src) {
 		return zone, DropNotNeighbor, false
 	}

@@ -23,7 +23,7 @@ func TestProcessingChecks(t *testing.T) {
 	}
 	for name, tc := range map[string]struct {
 		edit func(*rig, *packet)
-		want Drop
+		want DropReason
 	}{
 		"no Hello":         {func(r *rig, p *packet) { p.src = r.ip(9) }, DropNotNeighbor},
 		"no Hello, quick":  {func(r *rig, p *packet) { p.src, p.NoForward = r.ip(9), true }, DropNotNeighbor},
@@ -55,7 +55,7 @@ func TestProcessingChecks(t *testing.T) {
 				before := r.Zones()
 				r.bsms = nil
 				r.HandleBootstrap(r.time(), p.on, p.src, p.dst, p.Bootstrap)
-				assert.Equal(r, map[Drop]int{tc.want: 1}, r.drops)
+				assert.Equal(r, map[DropReason]int{tc.want: 1}, r.drops)
 				assert.Equal(r, before, r.Zones())
 				assert.Empty(r, r.bsms)
 			})
@@ -66,7 +66,7 @@ func TestProcessingChecks(t *testing.T) {
 func TestShortIPv6ScopeIsDropped(t *testing.T) {
 	r := newRig(t, wire.IPv6)
 	r.hear(r.bsm(50, 64, zoneBit(r.rangeOf(prefix("ff04::/15"), 1))))
-	assert.Equal(t, map[Drop]int{DropInvalid: 1}, r.drops)
+	assert.Equal(t, map[DropReason]int{DropInvalid: 1}, r.drops)
 	assert.Len(t, r.Zones(), 1)
 	assert.Empty(t, r.bsms)
 }
@@ -199,7 +199,7 @@ func TestBadRangeNeverReplacesAGoodOne(t *testing.T) {
 	type list = []wire.BootstrapGroup
 	for name, tc := range map[string]struct {
 		fragments func(r *rig, a netip.Prefix) []list
-		want      Drop
+		want      DropReason
 	}{
 		"more than the count": {func(r *rig, a netip.Prefix) []list { return []list{{partOf(1, r.rangeOf(a, 1, 2))}} }, DropInconsistent},
 		"RPs with count zero": {func(r *rig, a netip.Prefix) []list { return []list{{partOf(0, r.rangeOf(a, 1))}} }, DropInconsistent},
@@ -232,7 +232,7 @@ func TestBadRangeNeverReplacesAGoodOne(t *testing.T) {
 				for _, groups := range tc.fragments(r, r.groups(1)) {
 					r.hear(sibling(m, groups...))
 				}
-				assert.Equal(r, map[Drop]int{tc.want: 1}, r.drops)
+				assert.Equal(r, map[DropReason]int{tc.want: 1}, r.drops)
 				r.run(149 * second) // through Refresh RP-Set
 				assert.Equal(r, before, r.table.Mappings())
 			})
@@ -245,7 +245,7 @@ func TestScopedMessageHoldsOnlyItsZone(t *testing.T) {
 		r.hear(r.bsm(50, 64, zoneBit(r.rangeOf(r.site())), r.rangeOf(r.groups(1), 1), r.rangeOf(r.all(), 1), r.rangeOf(r.scopedGroups(1), 2)))
 		require.Len(r, r.table.Mappings(), 1)
 		assert.Equal(r, r.site(), r.table.Mappings()[0].Zone)
-		assert.Equal(r, map[Drop]int{DropInvalid: 2}, r.drops)
+		assert.Equal(r, map[DropReason]int{DropInvalid: 2}, r.drops)
 	})
 }
 
@@ -276,7 +276,7 @@ func TestRPSetLimit(t *testing.T) {
 		r.run(100 * second)
 		assert.Equal(r, []int{1}, r.rps(r.groups(1)))
 		assert.Equal(r, []int{5, 6}, r.rps(r.groups(2)), "what was there is refreshed")
-		assert.Equal(r, map[Drop]int{DropRPSetLimit: 2}, r.drops)
+		assert.Equal(r, map[DropReason]int{DropRPSetLimit: 2}, r.drops)
 
 		m := r.bsm(50, 64)
 		for i := range 100 {
@@ -295,7 +295,7 @@ func TestZoneLimit(t *testing.T) {
 			r.hear(r.bsm(50, 64, r.rangeOf(r.all(), 1)))
 		}
 		assert.Len(r, r.Zones(), 2)
-		assert.Equal(r, map[Drop]int{DropZoneLimit: 2}, r.drops)
+		assert.Equal(r, map[DropReason]int{DropZoneLimit: 2}, r.drops)
 	})
 }
 

@@ -71,7 +71,7 @@ func (r *Router) Zones() []bsr.ZoneState {
 
 func (r *Router) startBSR(now time.Time, logger *slog.Logger) (err error) {
 	r.rps.SetEmbedded(!r.policy.DisableEmbeddedRP)
-	if r.bsr, err = bsr.NewEngine(now, r.rps, bootstrapHost{r}, r.rand, logger); err != nil {
+	if r.bsr, err = bsr.NewEngine(bsr.EngineConfig{Table: r.rps, Host: bootstrapHost{r}, Rand: r.rand, Now: now, Logger: logger}); err != nil {
 		return fmt.Errorf("pim: %w", err)
 	}
 	r.bsrTimer.Fire = func() { r.withBSR(r.bsr.Advance) }

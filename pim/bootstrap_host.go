@@ -90,4 +90,6 @@ func (h bootstrapHost) BSRChanged(zone netip.Prefix, addr netip.Addr) {
 	h.r.publish(Event{Kind: EventBSRChanged, Zone: zone, Addr: addr})
 }
 
-func (h bootstrapHost) Dropped(why bsr.Drop, from netip.Addr) { h.r.drop(DropReason(why), 0, from) }
+func (h bootstrapHost) Dropped(why bsr.DropReason, from netip.Addr) {
+	h.r.drop(DropReason(why), 0, from)
+}
