@@ -219,13 +219,8 @@ func (r *run) datagram(t tree, st *statement, ttl, tos string) []byte {
 	if !t.source.IsValid() || t.source.BitLen() != t.group.BitLen() {
 		failf("data needs (S,G)")
 	}
-	udp := binary.BigEndian.AppendUint32([]byte{0, 9, 0, 9, 0, 12, 0, 0}, uint32(r.now()/moment))
-	binary.BigEndian.PutUint16(udp[6:], inet.PseudoHeader(t.source, t.group, inet.ProtoUDP, len(udp)).Add(udp).Checksum())
-	h := inet.Header{
-		Src: t.source, Dst: t.group, Protocol: inet.ProtoUDP,
-		TTL: fitting[uint8](st.take(ttl, "64")), TOS: fitting[uint8](st.take(tos, "0")),
-	}
-	return append(inet.AppendHeader(nil, h, len(udp)), udp...)
+	h := inet.Header{Src: t.source, Dst: t.group, TTL: fitting[uint8](st.take(ttl, "64")), TOS: fitting[uint8](st.take(tos, "0"))}
+	return inet.AppendUDP(nil, h, 9, 9, binary.BigEndian.AppendUint32(nil, uint32(r.now()/moment)))
 }
 
 // report makes an IGMPv2 report with no TOS and no Router Alert.

@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"slices"
 	"testing"
 	"time"
 
@@ -23,19 +22,10 @@ func Packet(src, dst netip.Addr, protocol uint8, message []byte) []byte {
 	if dst.IsMulticast() {
 		h.TTL = 1
 	}
-	var alert []byte
-	switch protocol {
-	case inet.ProtoIGMP:
-		alert = []byte{0x94, 4, 0, 0} // RFC 2113
-	case inet.ProtoICMPv6:
-		h.Protocol, alert = 0, []byte{protocol, 0, 5, 2, 0, 0, 1, 0} // RFC 2711, then padding
+	if protocol == inet.ProtoIGMP || protocol == inet.ProtoICMPv6 {
+		return inet.AppendWithRouterAlert(nil, h, message)
 	}
-	p := slices.Concat(inet.AppendHeader(nil, h, len(alert)+len(message)), alert, message)
-	if protocol == inet.ProtoIGMP {
-		p[0]++ // the option is one more word of header
-		inet.UpdateChecksum(p)
-	}
-	return p
+	return append(inet.AppendHeader(nil, h, len(message)), message...)
 }
 
 // writePcap writes IP packets to a file that lasts as long as the test, and

@@ -7,6 +7,8 @@ import (
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/wire"
+	"github.com/pimsm/pimsm/wire/igmp"
+	"github.com/pimsm/pimsm/wire/mld"
 )
 
 func forward(r *router) {
@@ -111,20 +113,22 @@ func smallMTU(r *router) {
 func linkLocal(r *router) {
 	local := mfib.Flow{Source: r.flow.Source, Group: netip.MustParseAddr("ff02::fb")}
 	h := header(r.flow, 1)
-	// An MLDv1 report behind a Router Alert (RFC 2710 §3).
-	group := r.flow.Group.As16()
-	body := append([]byte{inet.ProtoICMPv6, 0, 5, 2, 0, 0, 1, 0, 131, 0, 0, 0, 0, 0, 0, 0}, group[:]...)
+	// An MLDv1 or IGMPv2 report goes to the group that it is about.
+	h.Protocol = inet.ProtoICMPv6
+	encode, version := mld.Append, 1
 	if r.Family == wire.IPv4 {
 		local.Group = netip.MustParseAddr("224.0.0.251")
-		// An IGMPv2 report (RFC 2236 §2).
-		h.Protocol, body = inet.ProtoIGMP, append([]byte{0x16, 0, 0, 0}, group[12:]...)
-		sum := inet.Checksum(body)
-		body[2], body[3] = byte(sum>>8), byte(sum)
-	} else {
-		sum := inet.PseudoHeader(h.Src, h.Dst, inet.ProtoICMPv6, len(body)-8).Add(body[8:]).Checksum()
-		body[10], body[11] = byte(sum>>8), byte(sum)
+		h.Protocol, encode, version = inet.ProtoIGMP, igmp.Append, 2
 	}
-	r.arrive(r.a, append(inet.AppendHeader(nil, h, len(body)), body...))
+	body, err := encode(nil, &igmp.Report{Version: version, Group: h.Dst}, h.Src, h.Dst)
+	if err != nil {
+		r.t.Fatalf("encoding a report: %v", err)
+	}
+	if r.Family == wire.IPv4 {
+		r.arrive(r.a, append(inet.AppendHeader(nil, h, len(body)), body...))
+	} else {
+		r.arrive(r.a, inet.AppendWithRouterAlert(nil, h, body))
+	}
 	r.arrive(r.a, packet(local, arrivalTTL, 1))
 	for _, r.flow = range []mfib.Flow{r.flow, local} {
 		r.expect(nil)

@@ -137,13 +137,10 @@ func (r *router) nthFlow(source byte, group int) mfib.Flow {
 
 // udp returns a packet of the given size, with sound checksums, that ends in n.
 func udp(h inet.Header, size, n int) []byte {
-	h.Protocol, h.ID = inet.ProtoUDP, uint16(n+1)
-	b := make([]byte, size-len(inet.AppendHeader(nil, h, 0)))
-	binary.BigEndian.PutUint32(b, 5000<<16|5000)
-	binary.BigEndian.PutUint16(b[4:], uint16(len(b)))
-	binary.BigEndian.PutUint32(b[len(b)-4:], uint32(n))
-	binary.BigEndian.PutUint16(b[6:], cmp.Or(inet.PseudoHeader(h.Src, h.Dst, h.Protocol, len(b)).Add(b).Checksum(), 0xffff))
-	return append(inet.AppendHeader(nil, h, len(b)), b...)
+	h.ID = uint16(n + 1)
+	payload := make([]byte, size-len(inet.AppendUDP(nil, h, 0, 0, nil)))
+	binary.BigEndian.PutUint32(payload[len(payload)-4:], uint32(n))
+	return inet.AppendUDP(nil, h, 5000, 5000, payload)
 }
 
 const packetSize = 100

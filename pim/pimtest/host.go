@@ -113,11 +113,11 @@ func (h *Host) receive(_ *Interface, p *ipPacket) {
 }
 
 func soundUDP(p *ipPacket) bool {
-	if len(p.payload) < udpHeaderLen {
+	if len(p.payload) < inet.UDPHeaderLen {
 		return false
 	}
 	unchecked := p.Src.Is4() && binary.BigEndian.Uint16(p.payload[6:]) == 0
-	return unchecked || udpChecksum(p.Src, p.Dst, p.payload) == 0
+	return unchecked || inet.PseudoHeader(p.Src, p.Dst, inet.ProtoUDP, len(p.payload)).Add(p.payload).Checksum() == 0
 }
 
 // filter is a source filter, whose sources are sorted.

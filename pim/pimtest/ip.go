@@ -16,9 +16,6 @@ const (
 	protoHopByHop     = 0
 	protoFragment     = 44
 	fragmentHeaderLen = 8
-	// routerAlertLen is the room that the Router Alert option takes at most: in
-	// IPv6, with its hop-by-hop header.
-	routerAlertLen = 8
 )
 
 // ipPacket is a packet with its headers read. Protocol is that of the payload,
@@ -93,18 +90,11 @@ func appendPacket(b []byte, h inet.Header, payload []byte) []byte {
 // travel in: with a TTL of 1 and the Router Alert option (RFC 3376 §4,
 // RFC 3810 §5).
 func appendMembership(b []byte, src, dst netip.Addr, message []byte) []byte {
-	h := inet.Header{Src: src, Dst: dst, TTL: 1}
-	if src.Is6() {
-		h.Protocol = protoHopByHop
-		b = inet.AppendHeader(b, h, routerAlertLen+len(message))
-		return append(append(b, inet.ProtoICMPv6, 0, 5, 2, 0, 0, 1, 0), message...)
+	h := inet.Header{Src: src, Dst: dst, TTL: 1, Protocol: inet.ProtoICMPv6}
+	if src.Is4() {
+		h.Protocol, h.TOS = inet.ProtoIGMP, 0xc0
 	}
-	h.Protocol, h.TOS = inet.ProtoIGMP, 0xc0
-	start := len(b)
-	b = append(inet.AppendHeader(b, h, 4+len(message)), 0x94, 4, 0, 0)
-	b[start]++ // the header is one word longer
-	inet.UpdateChecksum(b[start:])
-	return append(b, message...)
+	return inet.AppendWithRouterAlert(b, h, message)
 }
 
 // fragment passes send the pieces of a packet that is longer than mtu. An IPv6

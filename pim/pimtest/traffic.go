@@ -55,10 +55,9 @@ type streamKey struct {
 }
 
 const (
-	udpHeaderLen = 8
-	numberLen    = 4
-	discardPort  = 9
-	firstPort    = 49152
+	numberLen   = 4
+	discardPort = 9
+	firstPort   = 49152
 )
 
 // Send sends one packet to a group, now.
@@ -77,7 +76,7 @@ func (h *Host) Stream(t Traffic) *Stream {
 	s.key.flow = mfib.Flow{Source: src, Group: t.Group}
 	s.timer = n.clock.newTimer(s.tick)
 
-	headers := headerLen(src) + udpHeaderLen
+	headers := headerLen(src) + inet.UDPHeaderLen
 	least := headers + numberLen
 	if t.Payload != nil {
 		t.Size, least = headers+len(t.Payload), headers
@@ -131,22 +130,14 @@ func (s *Stream) sendNext() {
 		return
 	}
 	ip := inet.Header{
-		Src: s.key.flow.Source, Dst: t.Group, TOS: t.TOS, TTL: t.TTL, Protocol: inet.ProtoUDP,
+		Src: s.key.flow.Source, Dst: t.Group, TOS: t.TOS, TTL: t.TTL,
 		ID: s.id, DontFragment: t.DontFragment,
 	}
 	if s.numbered() {
 		ip.ID = h.nextID()
 		binary.BigEndian.PutUint32(s.payload, uint32(s.sent))
 	}
-	length := udpHeaderLen + len(s.payload)
-	b := inet.AppendHeader(h.buf[:0], ip, length)
-	for _, field := range [...]uint16{s.key.port, discardPort, uint16(length), 0} {
-		b = binary.BigEndian.AppendUint16(b, field)
-	}
-	h.buf = append(b, s.payload...)
-	udp := h.buf[len(h.buf)-length:]
-	binary.BigEndian.PutUint16(udp[6:], cmp.Or(udpChecksum(ip.Src, ip.Dst, udp), 0xffff))
-
+	h.buf = inet.AppendUDP(h.buf[:0], ip, s.key.port, discardPort, s.payload)
 	if t.DontFragment && ip.Src.Is4() {
 		_ = i.transmit(nil, h.buf) // the network has noted any error
 	} else {
@@ -154,19 +145,15 @@ func (s *Stream) sendNext() {
 	}
 }
 
-func udpChecksum(src, dst netip.Addr, udp []byte) uint16 {
-	return inet.PseudoHeader(src, dst, inet.ProtoUDP, len(udp)).Add(udp).Checksum()
-}
-
 // identify returns the stream that a packet belongs to, or nil, and its number,
 // or zero.
 func (n *Network) identify(p *ipPacket) (s *Stream, number int) {
-	if p.Protocol != inet.ProtoUDP || p.offset != 0 || len(p.payload) < udpHeaderLen {
+	if p.Protocol != inet.ProtoUDP || p.offset != 0 || len(p.payload) < inet.UDPHeaderLen {
 		return nil, 0
 	}
 	s = n.streams[streamKey{mfib.Flow{Source: p.Src, Group: p.Dst}, binary.BigEndian.Uint16(p.payload)}]
-	if s != nil && s.numbered() && len(p.payload) >= udpHeaderLen+numberLen {
-		if v := binary.BigEndian.Uint32(p.payload[udpHeaderLen:]); uint64(v) <= uint64(s.sent) {
+	if s != nil && s.numbered() && len(p.payload) >= inet.UDPHeaderLen+numberLen {
+		if v := binary.BigEndian.Uint32(p.payload[inet.UDPHeaderLen:]); uint64(v) <= uint64(s.sent) {
 			number = int(v)
 		}
 	}
