@@ -7,6 +7,7 @@ import (
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/wire"
+	"github.com/pimsm/pimsm/wire/gmp"
 	"github.com/pimsm/pimsm/wire/igmp"
 	"github.com/pimsm/pimsm/wire/mld"
 )
@@ -120,7 +121,7 @@ func linkLocal(r *router) {
 		local.Group = netip.MustParseAddr("224.0.0.251")
 		h.Protocol, encode, version = inet.ProtoIGMP, igmp.Append, 2
 	}
-	body, err := encode(nil, &igmp.Report{Version: version, Group: h.Dst}, h.Src, h.Dst)
+	body, err := encode(nil, &gmp.Report{Version: version, Group: h.Dst}, h.Src, h.Dst)
 	if err != nil {
 		r.t.Fatalf("encoding a report: %v", err)
 	}
