@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
 	"sync"
 	"time"
 	"unsafe"
@@ -37,7 +36,7 @@ type sender struct {
 	batch  batchConn
 
 	mu       sync.Mutex
-	full     bool // the last write ran out of time
+	full     bool // the last wait for room was in vain
 	messages [batchSize]ipv4.Message
 	slots    [batchSize]struct {
 		payload [1][]byte
@@ -85,11 +84,9 @@ func (s *sender) Send(packets []pim.Packet) (sent int, err error) {
 	return sent, nil
 }
 
-// write sends some of the packets, or says why the first one failed.
+// write sends some of the packets, or says why the first one failed. It sets no
+// deadline, as starting that timer costs about as much as sending.
 func (s *sender) write(packets []pim.Packet) (int, error) {
-	if s.full && !s.writable() {
-		return 0, unix.ENOBUFS
-	}
 	count := 0
 	for count < len(packets) && s.prepare(count, &packets[count]) {
 		count++
@@ -97,28 +94,29 @@ func (s *sender) write(packets []pim.Packet) (int, error) {
 	if count == 0 {
 		return 0, fmt.Errorf("the packet's addresses are not %v", s.family)
 	}
-	if err := s.ip.SetWriteDeadline(time.Now().Add(sendWait)); err != nil {
-		return 0, err
-	}
-	n, err := s.batch.WriteBatch(s.messages[:count], 0)
+	n, err := s.batch.WriteBatch(s.messages[:count], unix.MSG_DONTWAIT)
 	for i := range count {
 		s.slots[i].payload[0] = nil
 	}
-	// On a busy machine the time can run out before the first attempt, so it is
-	// the next call that decides.
-	if s.full = errors.Is(err, os.ErrDeadlineExceeded); s.full {
-		return 0, nil
+	if !errors.Is(err, unix.EAGAIN) {
+		s.full = s.full && err != nil
+		return n, err
 	}
-	return n, err
+	if s.full = s.full || !s.awaitRoom(); s.full {
+		return 0, unix.ENOBUFS
+	}
+	return 0, nil
 }
 
-func (s *sender) writable() bool {
-	ready := 0
-	err := control(s.ip, func(fd int) (err error) {
-		ready, err = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, 0)
+func (s *sender) awaitRoom() bool {
+	ready, left := 0, unix.NsecToTimespec(int64(sendWait))
+	_ = control(s.ip, func(fd int) (err error) { // any other error leaves it not ready
+		for err = unix.EINTR; errors.Is(err, unix.EINTR); { // the kernel counts left down
+			ready, err = unix.Ppoll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, &left, nil)
+		}
 		return err
 	})
-	return err != nil || ready > 0 // the write will report an error
+	return ready > 0
 }
 
 // prepare fills in message i, and reports whether the packet is of our family.
