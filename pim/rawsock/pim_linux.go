@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
@@ -52,7 +53,11 @@ func (s *pimSockets) Serve(ctx context.Context, deliver func([]pim.Packet)) erro
 	for i := range messages {
 		messages[i] = ipv4.Message{Buffers: [][]byte{make([]byte, maxPacket)}, OOB: make([]byte, 128)}
 	}
+	var m moderator
+	var pause time.Duration
+	roomy := s.hasFullBuffer()
 	return serve(ctx, s.ip.SetReadDeadline, func(packets []pim.Packet) ([]pim.Packet, error) {
+		time.Sleep(pause)
 		n, err := s.batch.ReadBatch(messages, 0)
 		if err != nil {
 			return nil, err
@@ -64,8 +69,22 @@ func (s *pimSockets) Serve(ctx context.Context, deliver func([]pim.Packet)) erro
 				s.invalid.Add(1)
 			}
 		}
+		if roomy {
+			pause = m.pause(packets, time.Now())
+		}
 		return packets, nil
 	}, deliver)
+}
+
+// hasFullBuffer reports whether the kernel has granted the receive buffer. A
+// smaller one could overflow during a pause.
+func (s *pimSockets) hasFullBuffer() bool {
+	var size int
+	err := control(s.ip, func(fd int) (err error) {
+		size, err = unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF)
+		return err
+	})
+	return err == nil && size >= receiveBuffer
 }
 
 // parse reads a message from a raw socket, which keeps an IPv4 header but gives

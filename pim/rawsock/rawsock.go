@@ -67,7 +67,9 @@ func Listen(c Config) (*Transport, error) {
 // until there is room.
 func (t *Transport) Send(packets []pim.Packet) (int, error) { return t.conn.Send(packets) }
 
-// Serve implements [pim.Transport].
+// Serve implements [pim.Transport]. While nothing but long Join/Prune messages
+// arrives, more than 20 a second, it reads them every 25 ms in batches. The first
+// other message may wait that long, and turns this off for a second.
 func (t *Transport) Serve(ctx context.Context, deliver func([]pim.Packet)) error {
 	return t.conn.Serve(ctx, deliver)
 }
