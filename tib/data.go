@@ -170,9 +170,6 @@ func (t *TIB) forward(v *view, oifs []int) (f forwarding, _ []int) {
 		register := e.registering() || first && v.firstHop() && t.host.RegisterTo(f.Group).IsValid()
 		f.OIFs, oifs = v.appendOlist(oifs, (*view).inheritedOlist, fromS, register)
 		f.Notify = !e.is(ssm) && (first || completes || !e.keepaliveRunning() && v.startsKeepalive())
-		if e.is(ssm) && v.toS.connected && !e.hasData() {
-			f.Notify = true // for its TTL, which is the usual reason that nothing flows
-		}
 	}
 	return f, oifs
 }
