@@ -106,10 +106,11 @@ func (p Policy) Router(f pim.Family, link func(ifIndex int) LinkFilters) pim.Pol
 			return link(ifIndex).Neighbors.permits(single(addr))
 		},
 		AllowJoin: func(ifIndex int, neighbor netip.Addr, flow mfib.Flow) bool {
+			joins := link(ifIndex).Joins
 			if !flow.Group.IsValid() {
 				flow.Source = netip.Addr{} // that of (*,*,RP) is the RP
 			}
-			return link(ifIndex).Joins.permits(single(flow.Group), single(flow.Source), single(neighbor))
+			return joins == nil || joins.permits(single(flow.Group), single(flow.Source), single(neighbor))
 		},
 		AllowBootstrap: func(ifIndex int, bsr netip.Addr, zone netip.Prefix) bool {
 			return link(ifIndex).Bootstraps.permits(single(bsr), zone)
