@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pimsm/pimsm/mfib"
+	"github.com/pimsm/pimsm/mfib/software"
 	"github.com/pimsm/pimsm/wire"
 )
 
@@ -35,6 +36,17 @@ type Config struct {
 	// Logger hears of settings that drop multicast and of packets that could not
 	// be sent, at a limited rate.
 	Logger *slog.Logger
+}
+
+// Counters are a plane's totals since it was made. What the kernel forwards or
+// drops by itself is in none of them: see [Plane.ReadActivity].
+type Counters struct {
+	// Detour counts the packets that have passed through the plane, because they
+	// were registered, injected or changing paths.
+	Detour software.Counters
+	// ReportsLost counts the reports that found one of the plane's queues full, the
+	// detour's included.
+	ReportsLost uint64
 }
 
 var _ mfib.ForwardingPlane = (*Plane)(nil)

@@ -55,6 +55,7 @@ type Plane struct {
 
 	timers  timer.Queue[*timer.Func]
 	reports []mfib.Report // those that come from neither the kernel nor the forwarder
+	lost    uint64        // for want of room in reports
 	buf     []byte
 	one     [1][]byte
 	update  [1]mfib.Update
@@ -147,6 +148,14 @@ func (p *Plane) Inject(packet []byte) error {
 	s.packets++
 	s.bytes += uint64(h.TotalLen)
 	return p.forwarder.Inject(packet)
+}
+
+// Counters returns the totals so far.
+func (p *Plane) Counters() Counters {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	detour := p.forwarder.Counters()
+	return Counters{Detour: detour, ReportsLost: detour.ReportsLost + p.lost}
 }
 
 func (p *Plane) now() timer.Time { return p.epoch.Time(time.Now()) }

@@ -39,5 +39,8 @@ func (*Plane) ReadActivity([]mfib.Activity) error { return errors.ErrUnsupported
 // Inject fails.
 func (*Plane) Inject([]byte) error { return errors.ErrUnsupported }
 
+// Counters returns zeros.
+func (*Plane) Counters() Counters { return Counters{} }
+
 // Serve fails.
 func (*Plane) Serve(context.Context, func([]mfib.Report)) error { return errors.ErrUnsupported }

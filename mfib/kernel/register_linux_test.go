@@ -16,6 +16,7 @@ import (
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/internal/netnstest"
 	"github.com/pimsm/pimsm/mfib"
+	"github.com/pimsm/pimsm/mfib/software"
 	"github.com/pimsm/pimsm/wire"
 )
 
@@ -71,6 +72,20 @@ func TestRegistersAreFinishedAndSplit(t *testing.T) {
 			h, _ := inet.Parse(report.Packet)
 			assert.EqualValues(t, arrivalTTL, h.TTL)
 		}
+	})
+}
+
+func TestDropsOnTheDetourAreCounted(t *testing.T) {
+	bothFamilies(t, func(t *testing.T, family wire.Family) {
+		r := newRig(t, Config{Family: family})
+		r.write(mfib.Entry{IIF: mfib.RegisterTunnel, OIFs: []int{r.b}})
+		spent := packet(r.flow, 0)
+		inet.SetTTL(spent, 1)
+		require.NoError(t, r.plane.Inject(spent))
+		r.send(mfib.RegisterTunnel, 1, 2)
+		require.Equal(t, Counters{Detour: software.Counters{
+			Received: 3, Sent: 2, Drops: map[software.DropReason]uint64{software.DropTTL: 1},
+		}}, r.plane.Counters())
 	})
 }
 

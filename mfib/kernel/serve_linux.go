@@ -2,7 +2,6 @@ package kernel
 
 import (
 	"context"
-
 	"errors"
 	"fmt"
 	"slices"
@@ -113,10 +112,12 @@ func (p *Plane) servePackets(ctx context.Context, d descriptor, read func(n int)
 // report queues one of the plane's own reports. The router makes up for a lost one
 // by reading the counters.
 func (p *Plane) report(r mfib.Report) {
-	if len(p.reports) < maxQueued {
-		p.reports = append(p.reports, r)
-		p.wake()
+	if len(p.reports) == maxQueued {
+		p.lost++
+		return
 	}
+	p.reports = append(p.reports, r)
+	p.wake()
 }
 
 // serveOwn delivers the plane's own reports, and keeps its deadlines.

@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/pimsm/pimsm/examples/pimsmd/internal/control"
+	"github.com/pimsm/pimsm/mfib/kernel"
 	"github.com/pimsm/pimsm/mfib/software/afpacket"
 	"github.com/pimsm/pimsm/wire"
 )
@@ -87,17 +88,23 @@ func (v view) metrics() []metric {
 		{"forwarding_reports_total", "Packets that the plane has reported to the router.", "", one(p.Reports)},
 		{"forwarding_errors_total", "Failed calls to the plane.", "", one(p.PlaneErrors)},
 	}
-	if software, ok := v.plane.ForwardingPlane.(*afpacket.Plane); ok {
-		c := software.Counters()
-		drops := byReason(c.Drops)
+	var drops samples
+	var reportsLost uint64
+	switch p := v.plane.ForwardingPlane.(type) {
+	case *kernel.Plane:
+		c := p.Counters()
+		drops, reportsLost = byReason(c.Detour.Drops), c.ReportsLost
+	case *afpacket.Plane:
+		c := p.Counters()
+		drops, reportsLost = byReason(c.Drops), c.ReportsLost
 		drops["overflow"], drops["unreadable"] = c.Overflows, c.Unreadable
 		all = append(all,
 			metric{"forwarding_received_total", "Data packets that the plane has taken in.", "", one(c.Received)},
-			metric{"forwarding_sent_total", "Data packets that the plane has sent.", "", one(c.Sent)},
-			metric{"forwarding_drops_total", "Data packets that the plane has dropped.", "reason", drops},
-			metric{"forwarding_reports_lost_total", "Reports that found their queue full.", "", one(c.ReportsLost)})
+			metric{"forwarding_sent_total", "Data packets that the plane has sent.", "", one(c.Sent)})
 	}
-	return all
+	return append(all,
+		metric{"forwarding_drops_total", "Data packets that the plane has dropped outside the kernel.", "reason", drops},
+		metric{"forwarding_reports_lost_total", "Reports that found their queue full.", "", one(reportsLost)})
 }
 
 func (v view) counters(yield func(control.Counter) bool) bool {
