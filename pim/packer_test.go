@@ -8,7 +8,6 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/tib"
 	"github.com/pimsm/pimsm/wire"
 )
@@ -45,10 +44,10 @@ func TestSection495Packing(t *testing.T) {
 		want, got := upstreamModel{}, upstreamModel{}
 		for range rapid.IntRange(1, 60).Draw(t, "entries") {
 			group := addr(239, rapid.IntRange(1, 3).Draw(t, "group"))
-			star := tib.JoinPrune{Kind: tib.StarG, Flow: mfib.Flow{Source: rp, Group: group}}
+			star := tib.JoinPrune{Kind: tib.StarG, Source: rp, Group: group}
 			e := tib.JoinPrune{
 				Kind: tib.Kind(rapid.IntRange(0, 3).Draw(t, "kind")), Prune: rapid.Bool().Draw(t, "prune"),
-				Flow: mfib.Flow{Source: addr(10, rapid.IntRange(1, 3).Draw(t, "source")), Group: group},
+				Source: addr(10, rapid.IntRange(1, 3).Draw(t, "source")), Group: group,
 			}
 			switch e.Kind {
 			case tib.StarG:
@@ -59,7 +58,7 @@ func TestSection495Packing(t *testing.T) {
 			unit := []tib.JoinPrune{e}
 			if e == star {
 				for n := range rapid.IntRange(0, 3).Draw(t, "prunes") {
-					unit = append(unit, tib.JoinPrune{Kind: tib.SGRPT, Prune: true, Flow: mfib.Flow{Source: addr(10, n+1), Group: group}})
+					unit = append(unit, tib.JoinPrune{Kind: tib.SGRPT, Prune: true, Source: addr(10, n+1), Group: group})
 				}
 			}
 			q.push(unit)

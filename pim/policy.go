@@ -167,7 +167,7 @@ func (p *Policy) switchToSPT(q tib.SPTQuery) tib.SPTChoice {
 	var s SPTSwitch
 	longest := -2 // the zero prefix has -1 bits
 	for _, rule := range p.SPT {
-		if g := rule.Groups; g.Bits() > longest && (!g.IsValid() || g.Contains(q.Group)) {
+		if g := rule.Groups; g.Bits() > longest && (!g.IsValid() || g.Contains(q.Flow.Group)) {
 			s, longest = rule.LastHop, g.Bits()
 			if q.AtRP {
 				s = rule.RP

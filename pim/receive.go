@@ -146,8 +146,8 @@ func (r *Router) receiveJoinPrune(ifc *iface, from netip.Addr, m *wire.JoinPrune
 				switch {
 				case !ok:
 					r.drop(DropBadEntry, ifc.link.Index, from)
-				case allow != nil && makesState(jp) && !allow(ifc.link.Index, from, joinedFlow(jp)):
-					r.refuse(DropJoinFilter, ifc.link.Index, joinedFlow(jp))
+				case allow != nil && jp.MakesState() && !allow(ifc.link.Index, from, jp.Tree()):
+					r.refuse(DropJoinFilter, ifc.link.Index, jp.Tree())
 				default:
 					entries = append(entries, jp)
 				}
@@ -174,14 +174,4 @@ func (r *Router) classify(set *wire.GroupSet, s wire.Source) (jp tib.JoinPrune, 
 		jp.Kind = tib.SGRPT
 	}
 	return jp, !set.Bidir && s.Flags != wire.WC
-}
-
-func makesState(jp tib.JoinPrune) bool { return jp.Prune == (jp.Kind == tib.SGRPT) }
-
-// joinedFlow is the tree that the sender of jp means to be on.
-func joinedFlow(jp tib.JoinPrune) mfib.Flow {
-	if jp.Kind == tib.StarG || jp.Kind == tib.SGRPT {
-		return mfib.Flow{Group: jp.Group}
-	}
-	return jp.Flow
 }

@@ -29,7 +29,7 @@ import (
 	"github.com/pimsm/pimsm/wire"
 )
 
-// Errors that a [Router]'s methods may wrap.
+// Errors that a [Router]'s methods may wrap. A closed querier's wrap ErrClosed too.
 var (
 	ErrClosed      = errors.New("pim: the router is closed")
 	ErrNoInterface = errors.New("pim: no such interface")
@@ -245,7 +245,7 @@ func (r *Router) leave() {
 	r.tib.Flush()
 	r.sendJoins()
 	r.flush()
-	r.alarm.set(r.epoch.Clock(timer.Earlier(r.queue.Next(), r.epoch.Time(r.tib.Next()))))
+	r.alarm.set(r.epoch.Clock(timer.Earlier(r.queue.Next(), r.epoch.Time(r.tib.Deadline()))))
 }
 
 // update runs f as one piece of work.

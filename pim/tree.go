@@ -99,9 +99,4 @@ func (h treeHost) Event(e tib.Event) {
 	h.r.publish(event)
 }
 
-func (h treeHost) Refused(f mfib.Flow, why tib.Refusal) {
-	if why == tib.RefusedWrongRP || f.Source == h.RP(f.Group) && why == tib.RefusedBoundary {
-		f.Source = netip.Addr{} // it is the RP of a Join(*,G)
-	}
-	h.r.refuse(DropReason(why), 0, f)
-}
+func (h treeHost) Refused(f mfib.Flow, why tib.Refusal) { h.r.refuse(DropReason(why), 0, f) }

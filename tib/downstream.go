@@ -30,7 +30,7 @@ func (t *TIB) ReceiveJoinPrune(ifIndex int, upstream netip.Addr, holdtime time.D
 		switch why := t.check(m.ifc, jp, toMe); {
 		case why != "":
 			if toMe {
-				t.host.Refused(jp.Flow, why)
+				t.host.Refused(jp.Tree(), why)
 			}
 		case toMe:
 			t.receive(m, jp)
@@ -66,7 +66,7 @@ func (t *TIB) check(ifc *iface, jp *JoinPrune, toMe bool) Refusal {
 	switch {
 	case jp.Kind > StarStarRP, !t.isGroup(jp.Group), jp.Kind != StarG && !t.isSource(jp.Source):
 		return RefusedAddress
-	case jp.makesState() && !ifc.carries(addrOf(jp.Group)):
+	case jp.MakesState() && !ifc.carries(addrOf(jp.Group)):
 		return RefusedBoundary
 	case jp.Kind == SG:
 		return ""
@@ -82,9 +82,6 @@ func (t *TIB) check(ifc *iface, jp *JoinPrune, toMe bool) Refusal {
 	}
 	return ""
 }
-
-// makesState is true for a Prune(S,G,rpt), and for a Join of any other kind.
-func (jp *JoinPrune) makesState() bool { return jp.Prune == (jp.Kind == SGRPT) }
 
 // key returns the group and source of the entry that jp is about.
 func (jp *JoinPrune) key() (group, source addr) {
@@ -105,7 +102,7 @@ func (t *TIB) receive(m message, jp *JoinPrune) {
 	}
 	var e *entry
 	var l *link
-	if !jp.makesState() {
+	if !jp.MakesState() {
 		e = t.get(jp.key())
 		l = e.link(m.ifc)
 	} else if e = t.need(jp.key()); e != nil {

@@ -9,6 +9,9 @@ import (
 
 // Host is the rest of the router. The TIB calls it from inside its own methods,
 // so it must not call the TIB. Slices are valid for the call only.
+//
+// Host will get no more methods: a later version that needs one asks for it by an
+// optional interface. A host should ignore event kinds that it does not know.
 type Host interface {
 	// Route asks the MRIB. The answer is kept until [TIB.RoutesChanged].
 	Route(addr netip.Addr) Route
@@ -62,11 +65,24 @@ func (k Kind) MarshalText() ([]byte, error) { return []byte(k.String()), nil }
 
 // JoinPrune is one source entry of a Join/Prune message.
 type JoinPrune struct {
-	// Flow has the RP as its source for StarG and StarStarRP, as on the wire, and
-	// no group for StarStarRP.
-	mfib.Flow
-	Kind  Kind
-	Prune bool
+	// Source is the RP for StarG and StarStarRP, as on the wire. StarStarRP has no
+	// Group.
+	Source, Group netip.Addr
+	Kind          Kind
+	Prune         bool
+}
+
+// MakesState is true for a Prune(S,G,rpt), and for a Join of any other kind. These
+// are what a filter must judge, as the others can only end state.
+func (jp *JoinPrune) MakesState() bool { return jp.Prune == (jp.Kind == SGRPT) }
+
+// Tree returns the tree that jp is about, named as in [State]. An (S,G,rpt) entry
+// is about the shared tree.
+func (jp *JoinPrune) Tree() mfib.Flow {
+	if jp.Kind == StarG || jp.Kind == SGRPT {
+		return mfib.Flow{Group: jp.Group}
+	}
+	return mfib.Flow{Source: jp.Source, Group: jp.Group}
 }
 
 // Tunnel is the register tunnel of one flow.
@@ -81,7 +97,7 @@ type Tunnel struct {
 
 // SPTQuery is a flow that could move to its shortest-path tree.
 type SPTQuery struct {
-	mfib.Flow
+	Flow mfib.Flow
 	// AtRP is true for an RP that receives Registers, and false for a last hop.
 	AtRP bool
 	// Wanted is false at an RP with no receivers, where switching does nothing but
@@ -120,7 +136,7 @@ type Event struct {
 	Kind EventKind
 	// Flow has no source for (*,G). For (*,*,RP) it has no group, and the RP as
 	// its source.
-	mfib.Flow
+	Flow    mfib.Flow
 	IfIndex int
 	// Addr is the other router concerned, if there is one.
 	Addr netip.Addr

@@ -34,7 +34,7 @@ func (l Local) MarshalText() ([]byte, error) { return []byte(l.String()), nil }
 type LocalChange struct {
 	// Flow has no source for (*,G). With no group, and an RP as its source, it is
 	// a border router's wish for (*,*,RP).
-	mfib.Flow
+	Flow  mfib.Flow
 	State Local
 }
 
@@ -54,7 +54,7 @@ func (t *TIB) SetLocal(ifIndex int, changes []LocalChange) error {
 		if !t.isKey(c.Flow) || c.State > LocalExclude {
 			return errors.New("tib: not a membership that can be routed")
 		}
-		if c.State != LocalNoInfo && t.get(addrOf(c.Group), addrOf(c.Source)) == nil {
+		if c.State != LocalNoInfo && t.get(addrOf(c.Flow.Group), addrOf(c.Flow.Source)) == nil {
 			missing++
 		}
 	}
@@ -62,7 +62,7 @@ func (t *TIB) SetLocal(ifIndex int, changes []LocalChange) error {
 		return ErrLimit
 	}
 	for _, c := range changes {
-		group, source := addrOf(c.Group), addrOf(c.Source)
+		group, source := addrOf(c.Flow.Group), addrOf(c.Flow.Source)
 		e := t.get(group, source)
 		if e == nil {
 			if c.State == LocalNoInfo {

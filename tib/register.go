@@ -85,7 +85,7 @@ func (t *TIB) ReceiveRegisterStop(f mfib.Flow) {
 
 // Register is a Register message that has reached its group's RP.
 type Register struct {
-	mfib.Flow
+	Flow mfib.Flow
 	// From is the DR.
 	From         netip.Addr
 	Null, Border bool
@@ -116,7 +116,7 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 	wanted := v.nonNull((*view).inheritedOlist)
 	// Any one router of an Anycast-RP set can stop the Registers for all, and leave
 	// the others no way but the source's tree, whatever their policy.
-	cutOff := r.Null && t.host.RegisterTo(r.Group).IsValid()
+	cutOff := r.Null && t.host.RegisterTo(r.Flow.Group).IsValid()
 	desired := e.is(sptBit) || cutOff || t.switchToSPT(e, true, wanted) == SPTNow
 	stop = e.is(sptBit) || desired && !wanted
 	// A first hop's timer follows the source alone. Two that are also Anycast-RPs

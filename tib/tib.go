@@ -12,7 +12,7 @@
 //
 // A TIB is deterministic and not safe for concurrent use. Its user calls
 // [TIB.SetTime], then any events, then [TIB.Flush], and does so again no later
-// than [TIB.Next].
+// than [TIB.Deadline].
 package tib
 
 import (
@@ -171,7 +171,7 @@ func (t *TIB) SetTime(now time.Time) {
 const flushBudget = 4096
 
 // Flush expires timers, follows up changes and writes to the plane. It does a
-// bounded amount of work; if more is left, Next says so.
+// bounded amount of work; if more is left, Deadline says so.
 func (t *TIB) Flush() {
 	t.expireTimers()
 	t.scanRoutes()
@@ -182,8 +182,8 @@ func (t *TIB) Flush() {
 	t.write()
 }
 
-// Next returns when Flush must next be called, or the zero time if never.
-func (t *TIB) Next() time.Time {
+// Deadline returns when Flush must next be called, or the zero time if never.
+func (t *TIB) Deadline() time.Time {
 	if len(t.backlog)+len(t.routeScans)+len(t.groupScans)+len(t.polls)+len(t.writes.updates) > 0 {
 		return t.epoch.Clock(t.now)
 	}
