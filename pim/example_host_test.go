@@ -3,6 +3,7 @@ package pim_test
 import (
 	"context"
 	"errors"
+	"io"
 	"log"
 	"net/netip"
 	"os"
@@ -25,6 +26,9 @@ func route(ctx context.Context, rp netip.Addr) error {
 	igmpSocket, err4 := rawsock.ListenMembership(rawsock.Config{Family: pim.IPv4})
 	if err := errors.Join(err1, err2, err3, err4); err != nil {
 		return err
+	}
+	for _, part := range []io.Closer{routes, plane, pimSocket, igmpSocket} {
+		defer part.Close()
 	}
 	router, err := pim.New(pim.Config{
 		Family: pim.IPv4, Transport: pimSocket, Plane: plane, MRIB: routes,
