@@ -141,11 +141,8 @@ const (
 
 // packet returns a UDP packet whose payload is n.
 func packet(f mfib.Flow, n int) []byte {
-	udp := binary.BigEndian.AppendUint32(nil, udpPort<<16|udpPort)
-	udp = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(udp, 12<<16), uint32(n))
-	binary.BigEndian.PutUint16(udp[6:], cmp.Or(inet.PseudoHeader(f.Source, f.Group, inet.ProtoUDP, len(udp)).Add(udp).Checksum(), 0xffff))
-	h := inet.Header{Src: f.Source, Dst: f.Group, TTL: arrivalTTL, Protocol: inet.ProtoUDP, ID: uint16(n + 1)}
-	return append(inet.AppendHeader(nil, h, len(udp)), udp...)
+	h := inet.Header{Src: f.Source, Dst: f.Group, TTL: arrivalTTL, ID: uint16(n + 1)}
+	return inet.AppendUDP(nil, h, udpPort, udpPort, binary.BigEndian.AppendUint32(nil, uint32(n)))
 }
 
 func (r *rig) send(ifIndex int, numbers ...int) {

@@ -53,7 +53,7 @@ func (p Packet) PIM() wire.Message {
 }
 
 // Membership returns the packet's IGMP or MLD message, or nil if it is not a
-// whole and well-formed one. The two packages have the same types.
+// whole and well-formed one.
 func (p Packet) Membership() gmp.Message {
 	var ip ipPacket
 	if !ip.parse(p.Data) || !ip.isMembership() || ip.Fragment {

@@ -95,10 +95,7 @@ func TestUDPBatchIsSplit(t *testing.T) {
 }
 
 func (c *chain) udp(dst netip.Addr, message string) []byte {
-	u := binary.BigEndian.AppendUint32(nil, 1<<16|udpPort)
-	u = append(binary.BigEndian.AppendUint32(u, uint32(udpLen+len(message))<<16), message...)
-	putChecksum(u[6:], inet.PseudoHeader(c.flow.Source, dst, inet.ProtoUDP, len(u)).Add(u).Checksum())
-	return append(inet.AppendHeader(nil, inet.Header{Src: c.flow.Source, Dst: dst, TTL: 9, Protocol: inet.ProtoUDP}, len(u)), u...)
+	return inet.AppendUDP(nil, inet.Header{Src: c.flow.Source, Dst: dst, TTL: 9}, 1, udpPort, []byte(message))
 }
 
 func TestFilter(t *testing.T) {

@@ -1,4 +1,4 @@
-package doccheck
+package layout
 
 import (
 	"io/fs"

@@ -1,2 +1,0 @@
-// Package doccheck holds the tests that keep the pages under docs true.
-package doccheck
