@@ -32,7 +32,7 @@ func openMembership(c Config) (conn, error) {
 		protocol = inet.ProtoICMPv6
 		alert = bytesOption(unix.SOL_IPV6, unix.IPV6_HOPOPTS, 0, 0, optionRouterAlert, 2, 0, 0, optionPadN, 0)
 	}
-	s, err := newSender(c, protocol, true, alert, deaf)
+	s, err := newSender(c, protocol, true, alert)
 	if err != nil {
 		return nil, err
 	}
@@ -103,7 +103,7 @@ func (s *membershipSockets) allMulticast(action, index int) error {
 func (s *membershipSockets) Serve(ctx context.Context, deliver func([]pim.Packet)) error {
 	raw, err := s.tap.SyscallConn()
 	if err != nil {
-		return fmt.Errorf("rawsock: receiving: %w", err)
+		return receiveError(err)
 	}
 	space := make([]byte, 2*maxPacket)
 	return serve(ctx, s.tap.SetReadDeadline, func(packets []pim.Packet) ([]pim.Packet, error) {

@@ -36,21 +36,21 @@ func newPathMTU(c Config) (_ *pathMTU, err error) {
 			_ = m.open.close()
 		}
 	}()
-	if m.probe, err = listenIP(c, unix.IPPROTO_RAW, deaf); err != nil {
+	if m.probe, err = openIP(c, unix.IPPROTO_RAW); err != nil {
 		return nil, err
 	}
 	m.open = append(m.open, m.probe)
 	if c.Family == pim.IPv4 {
 		return m, nil
 	}
-	if m.icmp, err = newSender(c, inet.ProtoICMPv6, false, deaf); err != nil {
+	if m.icmp, err = newSender(c, inet.ProtoICMPv6, false); err != nil {
 		return nil, err
 	}
 	m.open = append(m.open, m.icmp.ip)
 	// The kernel learns from a Packet Too Big for a Register only if a PIM socket
 	// asks for errors. That would make the working socket's calls fail, so one
 	// that is never read does it.
-	learner, err := listenIP(c, inet.ProtoPIM, deaf,
+	learner, err := openIP(c, inet.ProtoPIM,
 		intOption(unix.SOL_IPV6, unix.IPV6_RECVERR, 1), intOption(unix.SOL_SOCKET, unix.SO_RCVBUF, 0))
 	if err != nil {
 		return nil, err

@@ -20,6 +20,7 @@ import (
 	"github.com/pimsm/pimsm/internal/netnstest"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/rawsock"
+	"github.com/pimsm/pimsm/wire"
 )
 
 var (
@@ -281,6 +282,45 @@ func TestOverflowIsCounted(t *testing.T) {
 		send(t, from, burst...)
 	}
 	assert.Positive(t, to.Dropped())
+}
+
+// Floods take the socket away from the poller, and what follows them must bring it back.
+func TestFloodsAndLoneMessagesArriveInOrder(t *testing.T) {
+	bothFamilies(t, func(t *testing.T, f pim.Family) {
+		a, b := pair(t)
+		from, in := listen(t, a, f), serve(t, listen(t, b, f))
+		sent := 0
+		sendOne := func() {
+			payload := make([]byte, 1000)
+			payload[0], payload[4] = 2<<4|byte(wire.TypeJoinPrune), byte(sent)
+			send(t, from, pim.Packet{Dst: pick(f, "10.0.0.2", "fd00::2"), Payload: payload})
+			sent++
+		}
+		for received := 0; sent < 100; {
+			for range 30 {
+				sendOne()
+				time.Sleep(2 * time.Millisecond)
+			}
+			time.Sleep(100 * time.Millisecond)
+			for sendOne(); received < sent; received++ {
+				require.EqualValues(t, received, in.next().Payload[4])
+			}
+		}
+	})
+}
+
+func TestCloseEndsServe(t *testing.T) {
+	a, b := pair(t)
+	var tr *rawsock.Transport
+	var err error
+	b.Do(func() { tr, err = rawsock.Listen(rawsock.Config{Family: pim.IPv4}) })
+	require.NoError(t, err)
+	serving, done := make(chan bool), make(chan error)
+	go func() { done <- tr.Serve(t.Context(), func([]pim.Packet) { close(serving) }) }()
+	send(t, listen(t, a, pim.IPv4), pim.Packet{Dst: addr("10.0.0.2"), Payload: []byte("hello")})
+	<-serving
+	require.NoError(t, tr.Close())
+	assert.ErrorContains(t, <-done, "closed")
 }
 
 func TestSendWorksAfterServe(t *testing.T) {

@@ -24,7 +24,6 @@ const sendWait = 10 * time.Millisecond
 // batchConn is an [ipv4.PacketConn] or an [ipv6.PacketConn], whose messages are
 // of one type.
 type batchConn interface {
-	ReadBatch([]ipv4.Message, int) (int, error)
 	WriteBatch([]ipv4.Message, int) (int, error)
 	SetMulticastLoopback(bool) error
 }
@@ -54,7 +53,7 @@ func newSender(c Config, protocol int, loopback bool, options ...option) (*sende
 	} else {
 		options = append(options, intOption(unix.SOL_IPV6, unix.IPV6_TRANSPARENT, 1))
 	}
-	ip, err := listenIP(c, protocol, options...)
+	ip, err := openIP(c, protocol, options...)
 	if err != nil {
 		return nil, err
 	}

@@ -71,8 +71,8 @@ func control(c syscall.Conn, options ...option) error {
 	return errors.Join(closed, err)
 }
 
-// listenIP opens a raw socket for a protocol.
-func listenIP(c Config, protocol int, options ...option) (*net.IPConn, error) {
+// openIP opens a raw socket for a protocol. It receives nothing.
+func openIP(c Config, protocol int, options ...option) (*net.IPConn, error) {
 	network := "ip4:"
 	if c.Family == pim.IPv6 {
 		network = "ip6:"
@@ -81,18 +81,27 @@ func listenIP(c Config, protocol int, options ...option) (*net.IPConn, error) {
 	if err != nil {
 		return nil, openError(c.Family, err)
 	}
-	if c.VRF != "" {
-		if err := control(conn, func(fd int) error { return unix.BindToDevice(fd, c.VRF) }); err != nil {
-			conn.Close()
-			return nil, fmt.Errorf("rawsock: cannot use the VRF %q: %w", c.VRF, err)
-		}
-	}
-	if err := control(conn, options...); err != nil {
+	if err := setUp(conn, c, append(options, deaf)); err != nil {
 		conn.Close()
-		return nil, openError(c.Family, err)
+		return nil, err
 	}
 	return conn, nil
 }
+
+// setUp puts a new socket in its VRF, and applies options.
+func setUp(conn syscall.Conn, c Config, options []option) error {
+	if c.VRF != "" {
+		if err := control(conn, func(fd int) error { return unix.BindToDevice(fd, c.VRF) }); err != nil {
+			return fmt.Errorf("rawsock: cannot use the VRF %q: %w", c.VRF, err)
+		}
+	}
+	if err := control(conn, options...); err != nil {
+		return openError(c.Family, err)
+	}
+	return nil
+}
+
+func receiveError(err error) error { return fmt.Errorf("rawsock: receiving: %w", err) }
 
 func openError(f pim.Family, err error) error {
 	if errors.Is(err, os.ErrPermission) {
@@ -143,7 +152,7 @@ func serve(ctx context.Context, setDeadline func(time.Time) error,
 			return nil
 		}
 		if err != nil {
-			return fmt.Errorf("rawsock: receiving: %w", err)
+			return receiveError(err)
 		}
 		if len(packets) > 0 {
 			deliver(packets)

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pimsm/pimsm/internal/inet"
+	"github.com/pimsm/pimsm/internal/mmsg"
 	"github.com/pimsm/pimsm/internal/netnstest"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/wire"
@@ -22,7 +23,7 @@ type track struct {
 	router *netnstest.Namespace
 	links  []int // the input first
 	feeder int
-	burst  []mmsghdr
+	burst  []mmsg.Header
 }
 
 var trackFlow = mfib.Flow{Source: netip.MustParseAddr("192.0.2.1"), Group: netip.MustParseAddr("239.1.1.1")}
@@ -38,8 +39,8 @@ func newTrack(t testing.TB, size, outputs int) *track {
 	frame := []byte{1, 0, 0x5e, 1, 1, 1, 2, 0, 0, 0, 0, 1, 8, 0}
 	h := inet.Header{Src: trackFlow.Source, Dst: trackFlow.Group, TTL: 9, Protocol: inet.ProtoUDP}
 	frame = append(inet.AppendHeader(frame, h, size-inet.IPv4HeaderLen), make([]byte, size-inet.IPv4HeaderLen)...)
-	v := iovec(frame)
-	tr.burst = make([]mmsghdr, batchSize)
+	v := mmsg.Iovec(frame)
+	tr.burst = make([]mmsg.Header, batchSize)
 	for i := range tr.burst {
 		tr.burst[i].Iov, tr.burst[i].Iovlen = &v, 1
 	}
@@ -58,7 +59,7 @@ func boundSocket(t testing.TB, ns *netnstest.Namespace, ifIndex int, protocol ui
 
 // feed queues a batch at the router.
 func (tr *track) feed(t testing.TB) {
-	if n, errno := mmsg(unix.SYS_SENDMMSG, tr.feeder, tr.burst); n != batchSize {
+	if n, errno := mmsg.Send(tr.feeder, tr.burst); n != batchSize {
 		t.Fatalf("fed %d packets: %v", n, errno)
 	}
 }
@@ -92,21 +93,21 @@ func (tr *track) copyLoop(t testing.TB) (turn func() (sent int)) {
 		outs = append(outs, boundSocket(t, tr.router, index, 0))
 	}
 	const room = 2048
-	msgs, iovecs, buf := make([]mmsghdr, batchSize), make([]unix.Iovec, batchSize), make([]byte, batchSize*room)
+	msgs, iovecs, buf := make([]mmsg.Header, batchSize), make([]unix.Iovec, batchSize), make([]byte, batchSize*room)
 	for i := range msgs {
-		iovecs[i] = iovec(buf[i*room:][:room])
+		iovecs[i] = mmsg.Iovec(buf[i*room:][:room])
 		msgs[i].Iov, msgs[i].Iovlen = &iovecs[i], 1
 	}
 	return func() (sent int) {
-		n, _ := mmsg(unix.SYS_RECVMMSG, in, msgs)
+		n, _ := mmsg.Receive(in, msgs)
 		if n == 0 {
 			return 0
 		}
 		for i := range n {
-			iovecs[i].SetLen(int(msgs[i].n))
+			iovecs[i].SetLen(int(msgs[i].N))
 		}
 		for _, out := range outs {
-			copies, _ := mmsg(unix.SYS_SENDMMSG, out, msgs[:n])
+			copies, _ := mmsg.Send(out, msgs[:n])
 			sent += copies
 		}
 		for i := range n {

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pimsm/pimsm/internal/mmsg"
 	"github.com/pimsm/pimsm/mfib/internal/localjoin"
 	"github.com/pimsm/pimsm/wire"
 )
@@ -22,7 +23,7 @@ type localJoins struct {
 	file   *os.File // stays in the namespace in which it was opened
 	groups map[int]map[netip.Addr]bool
 
-	msg   [1]mmsghdr
+	msg   [1]mmsg.Header
 	iovec unix.Iovec
 	to4   unix.RawSockaddrInet4
 	to6   unix.RawSockaddrInet6
@@ -71,13 +72,13 @@ func (j *localJoins) send(fd int, group netip.Addr, packet []byte) unix.Errno {
 	m := &j.msg[0]
 	if group.Is4() {
 		j.to4 = unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: group.As4()}
-		setName(m, &j.to4)
+		mmsg.SetName(m, &j.to4)
 	} else {
 		j.to6 = unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: group.As16()}
-		setName(m, &j.to6)
+		mmsg.SetName(m, &j.to6)
 	}
-	j.iovec = iovec(packet)
+	j.iovec = mmsg.Iovec(packet)
 	m.Iov, m.Iovlen = &j.iovec, 1
-	_, errno := mmsg(unix.SYS_SENDMMSG, fd, j.msg[:])
+	_, errno := mmsg.Send(fd, j.msg[:])
 	return errno
 }

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pimsm/pimsm/internal/epoll"
 	"github.com/pimsm/pimsm/internal/limit"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/mfib"
@@ -44,19 +45,13 @@ func newPorts(c Config) (*ports, error) {
 	}
 	_ = unix.Close(probe)
 
-	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
-	if err == nil {
-		// This makes the runtime's poller wait for it.
-		if err = unix.SetNonblock(fd, true); err != nil {
-			_ = unix.Close(fd)
-		}
-	}
+	set, fd, err := epoll.Open()
 	if err != nil {
 		return nil, fmt.Errorf("afpacket: epoll: %w", err)
 	}
 	ps := &ports{
 		family: c.Family, epoch: timer.NewEpoch(time.Now()),
-		epollFD: fd, epoll: os.NewFile(uintptr(fd), "epoll"),
+		epollFD: fd, epoll: set,
 		byIndex: make(map[int]*port), log: limit.NewLog(c.Logger),
 	}
 	if ps.joins, err = openLocalJoins(c.Family); err != nil {

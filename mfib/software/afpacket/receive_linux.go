@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pimsm/pimsm/internal/mmsg"
 	"github.com/pimsm/pimsm/mfib/software"
 )
 
@@ -25,7 +26,7 @@ type receiver struct {
 	events   [64]unix.EpollEvent
 	ready    []unix.EpollEvent // in events
 	rounds   int               // since the last poll
-	msgs     [batchSize]mmsghdr
+	msgs     [batchSize]mmsg.Header
 	iovecs   [batchSize]unix.Iovec
 	frames   []byte
 	segments []byte
@@ -38,7 +39,7 @@ func newReceiver(ps *ports, forwarder *software.Forwarder) *receiver {
 		frames: make([]byte, batchSize*frameRoom), segments: make([]byte, 2*frameRoom),
 	}
 	for i := range r.msgs {
-		r.iovecs[i] = iovec(r.slot(i))
+		r.iovecs[i] = mmsg.Iovec(r.slot(i))
 		r.msgs[i].Iov, r.msgs[i].Iovlen = &r.iovecs[i], 1
 	}
 	ps.mu.Lock()
@@ -101,7 +102,7 @@ func (r *receiver) receive(ifIndex int) int {
 	p, n := r.fill(ifIndex)
 	joinsChanged := false
 	for i := range r.msgs[:n] {
-		frame := r.slot(i)[:r.msgs[i].n]
+		frame := r.slot(i)[:r.msgs[i].N]
 		switch start := offloadLen + p.headerLen; {
 		case len(frame) == offloadLen+noticeLen:
 			joinsChanged = true
@@ -124,7 +125,7 @@ func (r *receiver) fill(ifIndex int) (*port, int) {
 	r.mu.Lock()
 	p, n, errno := r.byIndex[ifIndex], 0, unix.Errno(0)
 	if p != nil {
-		n, errno = mmsg(unix.SYS_RECVMMSG, p.fd, r.msgs[:])
+		n, errno = mmsg.Receive(p.fd, r.msgs[:])
 	}
 	r.mu.Unlock()
 	switch errno {

@@ -7,15 +7,19 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pimsm/pimsm/internal/mmsg"
 	"github.com/pimsm/pimsm/wire"
 )
+
+// batchSize is the most packets in one system call.
+const batchSize = 64
 
 // headroom is the most that goes before a packet.
 const headroom = offloadLen + ethernetLen
 
 // sender is the room for one sendmmsg.
 type sender struct {
-	msgs     [batchSize]mmsghdr
+	msgs     [batchSize]mmsg.Header
 	iovecs   [batchSize]unix.Iovec
 	copies   [2 * frameRoom]byte
 	received []byte // the receiver's frames
@@ -66,7 +70,7 @@ func (ps *ports) sendFrames(p *port, packets [][]byte) (sent int) {
 		msgs := ps.sender.load(ps.family, p, packets)
 		packets = packets[len(msgs):]
 		for len(msgs) > 0 {
-			n, errno := mmsg(unix.SYS_SENDMMSG, p.fd, msgs)
+			n, errno := mmsg.Send(p.fd, msgs)
 			sent += n
 			if errno != 0 && errno != unix.ENOBUFS && !retried {
 				// It may have been left for the reader, as by a link that is up again.
@@ -90,7 +94,7 @@ func (ps *ports) sendFrames(p *port, packets [][]byte) (sent int) {
 }
 
 // load returns messages for as many of the packets as fit a batch.
-func (s *sender) load(family wire.Family, p *port, packets [][]byte) []mmsghdr {
+func (s *sender) load(family wire.Family, p *port, packets [][]byte) []mmsg.Header {
 	var header [headroom]byte // the offload header stays zero
 	ethernet := header[offloadLen:]
 	*(*[6]byte)(ethernet[6:]) = p.mac
@@ -114,13 +118,13 @@ func (s *sender) load(family wire.Family, p *port, packets [][]byte) []mmsghdr {
 		case p.headerLen == 0:
 			frame = frame[ethernetLen:]
 			clear(frame[:offloadLen])
-			setName(m, &p.to) // for the protocol, which the kernel otherwise takes from the header
+			mmsg.SetName(m, &p.to) // for the protocol, which the kernel otherwise takes from the header
 		case family == wire.IPv4: // RFC 1112 §6.4
 			to[0], to[1], to[2], to[3], to[4], to[5] = 0x01, 0x00, 0x5e, b[17]&0x7f, b[18], b[19]
 		default: // RFC 2464 §7
 			to[0], to[1], to[2], to[3], to[4], to[5] = 0x33, 0x33, b[36], b[37], b[38], b[39]
 		}
-		s.iovecs[i] = iovec(frame)
+		s.iovecs[i] = mmsg.Iovec(frame)
 		m.Iov, m.Iovlen = &s.iovecs[i], 1
 	}
 	return s.msgs[:len(packets)]
