@@ -399,6 +399,18 @@ func BenchmarkStall(b *testing.B) {
 		require.GreaterOrEqual(b, s.messages, len(s.joins))
 		s.joinAll(0)
 	})
+	run("route-change", (*scale).fill, func(s *scale) {
+		changed := netip.PrefixFrom(s.source(0), 32)
+		if s.writes = 0; s.moved == changed {
+			s.moved = netip.Prefix{}
+		} else {
+			s.moved = changed
+		}
+		s.router.RoutesChanged(changed)
+		s.drain()
+		require.Equal(b, million, s.writes)
+		s.joinAll(0)
+	})
 	rp := 1 << 23
 	run("rp-change", func(s *scale) {
 		s.encodeJoins(true)

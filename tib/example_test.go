@@ -49,22 +49,27 @@ func (plane) Write(updates []mfib.Update) {
 	}
 }
 
-// One Join(S,G) is passed upstream, refreshed after t_periodic, and pruned when its
-// holdtime runs out.
-func Example() {
-	start := time.Unix(0, 0)
+func newTIB(h tib.Host, p mfib.ForwardingPlane, now time.Time) *tib.TIB {
 	t, err := tib.New(tib.Config{
-		Family: wire.IPv4, Host: host{}, Plane: plane{}, Rand: rand.New(rand.NewPCG(1, 1)), Now: start,
+		Family: wire.IPv4, Host: h, Plane: p, Rand: rand.New(rand.NewPCG(1, 1)), Now: now,
 		Settings: tib.Settings{
 			AssertTime: 180 * time.Second, AssertOverrideInterval: 3 * time.Second,
 			KeepalivePeriod: 210 * time.Second, RPKeepalivePeriod: 185 * time.Second,
 			RegisterSuppressionTime: time.Minute, RegisterProbeTime: 5 * time.Second,
-			RateInterval: 5 * time.Second, MaxEntries: 100, MaxFlows: 100,
+			RateInterval: 5 * time.Second, MaxEntries: 100_000, MaxFlows: 100_000,
 		},
 	})
 	if err != nil {
 		log.Fatal(err)
 	}
+	return t
+}
+
+// One Join(S,G) is passed upstream, refreshed after t_periodic, and pruned when its
+// holdtime runs out.
+func Example() {
+	start := time.Unix(0, 0)
+	t := newTIB(host{}, plane{}, start)
 	me := netip.MustParseAddr("10.0.2.1")
 	t.SetInterface(tib.Interface{Index: 1, Addr: netip.MustParseAddr("10.0.1.1"), JoinPrunePeriod: time.Minute}, nil)
 	t.SetInterface(tib.Interface{Index: 2, Addr: me, JoinPrunePeriod: time.Minute}, nil)

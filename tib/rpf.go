@@ -67,6 +67,9 @@ func (t *TIB) setRoot(e *entry, a addr) bool {
 		if r.addr == a {
 			return false
 		}
+		if t.rerouting.next == e {
+			t.rerouting.next = e.next
+		}
 		if e.next != nil {
 			e.next.prev = e.prev
 		}

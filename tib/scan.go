@@ -65,17 +65,33 @@ func (t *TIB) RoutesChanged(p netip.Prefix) {
 		scan{t.rootKey(first), t.rootKey(last)}, scan{last: t.rootKey(lastAddr())})
 }
 
+// rerouting is the entries whose route has changed, and which are yet to join the
+// backlog. One source or RP may have millions.
+type rerouting struct {
+	next  *entry // and those after it in its root's list
+	roots []*root
+}
+
+func (r *rerouting) done() bool { return r.next == nil && len(r.roots) == 0 }
+
 func (t *TIB) scanRoutes() {
-	t.routeScans = runScans(t.roots, t.routeScans, func(r *root) {
-		route := t.host.Route(r.addr.netip())
-		if route.equal(r.route) {
-			return
+	w := &t.rerouting
+	if w.done() { // or a flapping route could queue its root without end
+		t.routeScans = runScans(t.roots, t.routeScans, func(r *root) {
+			if route := t.host.Route(r.addr.netip()); !route.equal(r.route) {
+				r.route, w.roots = t.routes.share(route), append(w.roots, r)
+			}
+		})
+	}
+	for budget := flushBudget; budget > 0 && !w.done(); budget-- {
+		if w.next == nil {
+			w.next, w.roots[0], w.roots = w.roots[0].entries, nil, w.roots[1:]
 		}
-		r.route = t.routes.share(route)
-		for e := r.entries; e != nil; e = e.next {
+		if e := w.next; e != nil {
+			w.next = e.next
 			t.enqueue(e)
 		}
-	})
+	}
 }
 
 // GroupsChanged has the host asked again about the groups in a prefix, and their

@@ -98,6 +98,7 @@ type TIB struct {
 	touched    []*entry
 	backlog    []*entry
 	routeScans []scan
+	rerouting  rerouting
 	groupScans []scan
 
 	writes writeBatch
@@ -184,7 +185,7 @@ func (t *TIB) Flush() {
 
 // Deadline returns when Flush must next be called, or the zero time if never.
 func (t *TIB) Deadline() time.Time {
-	if len(t.backlog)+len(t.routeScans)+len(t.groupScans)+len(t.polls)+len(t.writes.updates) > 0 {
+	if len(t.backlog)+len(t.routeScans)+len(t.groupScans)+len(t.polls)+len(t.writes.updates) > 0 || !t.rerouting.done() {
 		return t.epoch.Clock(t.now)
 	}
 	return t.epoch.Clock(t.timers.Next())
@@ -202,7 +203,7 @@ func (t *TIB) Stats() Stats {
 func (t *TIB) Clear() error {
 	err := t.uninstallAll()
 	t.newTables()
-	t.timers, t.stats = timer.Queue[*entry]{}, Stats{}
+	t.timers, t.stats, t.rerouting = timer.Queue[*entry]{}, Stats{}, rerouting{}
 	t.backlog, t.routeScans, t.groupScans, t.polls = nil, nil, nil, nil
 	return err
 }
