@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"syscall"
 	"time"
@@ -37,6 +38,10 @@ type follower struct {
 	staleLinks  bool
 	staleRoutes bool
 
+	// ahead has the links whose state a dump may have shown before their events.
+	// A route event that was queued by then can describe their old state.
+	ahead map[int]bool
+
 	// An IPv6 dump can skip routes if others are deleted while it runs. So while
 	// the events from that time are read, recheck is how soon to dump again.
 	recheck time.Duration
@@ -51,7 +56,7 @@ func open(c Config, w *Watcher) (source, error) {
 	if err != nil {
 		return nil, fmt.Errorf("netwatch: %w", err)
 	}
-	f := &follower{Config: c, w: w, conn: conn, touched: map[int]bool{}}
+	f := &follower{Config: c, w: w, conn: conn, touched: map[int]bool{}, ahead: map[int]bool{}}
 	err = f.resync()
 	if _, found := f.links.vrf(c.VRF); err == nil && c.VRF != "" && !found {
 		err = fmt.Errorf("there is no VRF named %q", c.VRF)
@@ -74,10 +79,7 @@ func (f *follower) run(ctx context.Context) error {
 		} else if err != nil {
 			return fmt.Errorf("netwatch: %w", err)
 		}
-		if !more {
-			f.recheck = 0
-		}
-		dumped := f.settle()
+		dumped := f.settle(more)
 		if !more && !dumped {
 			if err := f.conn.wait(ctx, f.due); err != nil {
 				return fmt.Errorf("netwatch: %w", err)
@@ -139,9 +141,14 @@ func (f *follower) handleRoute(m syscall.NetlinkMessage) {
 }
 
 // settle shows the effect of a batch of events, and reports whether that took a
-// full dump.
-func (f *follower) settle() (dumped bool) {
-	stale := f.staleRoutes || !f.due.IsZero() && !time.Now().Before(f.due)
+// full dump. more says that the batch has left events in the queue.
+func (f *follower) settle(more bool) (dumped bool) {
+	stale := f.staleRoutes || !f.due.IsZero() && !time.Now().Before(f.due) ||
+		len(f.ahead) > 0 && len(f.changed) > 0 && f.routes.usesAny(f.ahead)
+	if !more {
+		f.recheck = 0
+		clear(f.ahead)
+	}
 	reread := f.staleLinks || len(f.touched) > 0
 	if reread && !stale {
 		stale = !f.rereadLinks()
@@ -180,6 +187,7 @@ func (f *follower) rereadLinks() bool {
 		return false
 	}
 	f.links = links
+	maps.Copy(f.ahead, f.touched)
 	return true
 }
 
@@ -205,6 +213,7 @@ func (f *follower) resync() error {
 		return fmt.Errorf("reading routes: %w", err)
 	}
 	f.links, f.routes, f.changed = links, routes, map[routeKey]struct{}{}
+	clear(f.ahead)
 	f.due, f.recheck = time.Time{}, max(retryDelay, 10*time.Since(start))
 
 	for _, v := range f.views() {

@@ -380,6 +380,30 @@ func TestRoutesThatGoSilentlyWithAnUnnumberedLink(t *testing.T) {
 	}
 }
 
+func TestARouteEventOlderThanTheLinksThatWereRead(t *testing.T) {
+	r := newRig(t)
+	r.Sysctl("net/ipv6/conf/default/disable_ipv6", "1")
+	r.Sysctl("net/ipv4/conf/default/ignore_routes_with_linkdown", "1")
+	r.Tun("other")
+	netnstest.Veth(r.Namespace, "u0", r.peer, "u0")
+	r.peer.Down("u0")
+	var w *netwatch.Watcher
+	netnstest.Eventually(t, "u0 loses its carrier", func() bool {
+		w = r.open(netwatch.Config{})
+		return !slices.ContainsFunc(w.Links(), func(l pim.Link) bool { return l.Name == "u0" })
+	})
+
+	r.SetMTU("other", 1400)
+	require.NoError(t, w.Step(func() {
+		r.Route("add 10.1.0.0/16 dev u0") // which its event calls dead
+		r.peer.Up("u0")
+		r.WaitRunning("u0")
+	}))
+	r.run(w)
+	r.sync()
+	assert.Contains(t, describe(w, "10.1.0.1"), "u0")
+}
+
 func TestNexthopObjects(t *testing.T) {
 	for _, compat := range []string{"0", "1"} {
 		t.Run("nexthop_compat_mode="+compat, func(t *testing.T) {
