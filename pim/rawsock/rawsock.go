@@ -63,13 +63,14 @@ func Listen(c Config) (*Transport, error) {
 // Send implements [pim.Transport]. Long packets are fragmented, and IPv4's Don't
 // Fragment bit is clear. The source need not be a local address, so that a
 // goodbye can come from one that is already gone. Multicast is not looped back.
-// If the send buffer is full, Send waits for 10 ms once, and then fails at once
-// until there is room.
+// Send never waits: while the send buffer is full, it fails.
 func (t *Transport) Send(packets []pim.Packet) (int, error) { return t.conn.Send(packets) }
 
-// Serve implements [pim.Transport]. While nothing but long Join/Prune messages
-// arrives, more than 20 a second, it reads them every 25 ms in batches. The first
-// other message may wait that long, and turns this off for a second.
+// Serve implements [pim.Transport]. After Close it fails with [net.ErrClosed].
+//
+// While nothing but long Join/Prune messages arrives, more than 20 a second, it
+// reads them every 25 ms in batches, if it has its whole receive buffer. Another
+// message may wait that long, and unless it is a Hello stops this for a second.
 func (t *Transport) Serve(ctx context.Context, deliver func([]pim.Packet)) error {
 	return t.conn.Serve(ctx, deliver)
 }

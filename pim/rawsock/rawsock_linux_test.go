@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"runtime"
@@ -320,7 +321,7 @@ func TestCloseEndsServe(t *testing.T) {
 	send(t, listen(t, a, pim.IPv4), pim.Packet{Dst: addr("10.0.0.2"), Payload: []byte("hello")})
 	<-serving
 	require.NoError(t, tr.Close())
-	assert.ErrorContains(t, <-done, "closed")
+	assert.ErrorIs(t, <-done, net.ErrClosed)
 }
 
 func TestSendWorksAfterServe(t *testing.T) {
@@ -331,6 +332,11 @@ func TestSendWorksAfterServe(t *testing.T) {
 	require.NoError(t, from.Serve(ctx, func([]pim.Packet) {}))
 	send(t, from, pim.Packet{Dst: addr("10.0.0.2"), Payload: []byte("goodbye")})
 	assert.Equal(t, "goodbye", string(in.next().Payload))
+
+	// A new router may take the transport over.
+	in = serve(t, from)
+	send(t, listen(t, b, pim.IPv4), pim.Packet{Dst: addr("10.0.0.1"), Payload: []byte("again")})
+	assert.Equal(t, "again", string(in.next().Payload))
 }
 
 // Any device can be bound to, so this runs on a kernel without VRFs too.

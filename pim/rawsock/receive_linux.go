@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
+	"net"
 	"net/netip"
 	"os"
 	"sync/atomic"
@@ -25,6 +26,7 @@ type receiver struct {
 	socket  *os.File
 	epoll   *os.File
 	invalid atomic.Uint64
+	closed  atomic.Bool
 	// roomy says that the kernel has granted the whole receive buffer. A smaller one
 	// could overflow during a pause.
 	roomy bool
@@ -44,7 +46,7 @@ func newReceiver(c Config) (*receiver, error) {
 	}
 	options = append(options, buffer(unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, receiveBuffer), func(fd int) error {
 		size, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF)
-		r.roomy = size >= receiveBuffer
+		r.roomy = size >= 2*receiveBuffer
 		return err
 	})
 
@@ -65,7 +67,10 @@ func newReceiver(c Config) (*receiver, error) {
 	return r, nil
 }
 
-func (r *receiver) Close() error { return sockets{r.epoll, r.socket}.close() }
+func (r *receiver) Close() error {
+	r.closed.Store(true)
+	return sockets{r.epoll, r.socket}.close()
+}
 
 func (r *receiver) dropped() uint64 { return r.invalid.Load() + overflows(r.socket) }
 
@@ -116,6 +121,14 @@ func (in *inbox) read(fd uintptr) {
 }
 
 func (r *receiver) Serve(ctx context.Context, deliver func([]pim.Packet)) error {
+	err := r.serve(ctx, deliver)
+	if err != nil && r.closed.Load() {
+		return receiveError(net.ErrClosed) // a file's own error matches nothing
+	}
+	return err
+}
+
+func (r *receiver) serve(ctx context.Context, deliver func([]pim.Packet)) error {
 	socket, err := r.socket.SyscallConn()
 	if err != nil {
 		return receiveError(err)

@@ -2,12 +2,10 @@ package rawsock
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"sync"
-	"time"
 	"unsafe"
 
 	"golang.org/x/net/ipv4"
@@ -17,9 +15,6 @@ import (
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/wire"
 )
-
-// sendWait is how long Send waits for room in the send buffer.
-const sendWait = 10 * time.Millisecond
 
 // batchConn is an [ipv4.PacketConn] or an [ipv6.PacketConn], whose messages are
 // of one type.
@@ -35,7 +30,6 @@ type sender struct {
 	batch  batchConn
 
 	mu       sync.Mutex
-	full     bool // the last wait for room was in vain
 	messages [batchSize]ipv4.Message
 	slots    [batchSize]struct {
 		payload [1][]byte
@@ -83,8 +77,7 @@ func (s *sender) Send(packets []pim.Packet) (sent int, err error) {
 	return sent, nil
 }
 
-// write sends some of the packets, or says why the first one failed. It sets no
-// deadline, as starting that timer costs about as much as sending.
+// write sends some of the packets, or says why the first one failed.
 func (s *sender) write(packets []pim.Packet) (int, error) {
 	count := 0
 	for count < len(packets) && s.prepare(count, &packets[count]) {
@@ -97,25 +90,7 @@ func (s *sender) write(packets []pim.Packet) (int, error) {
 	for i := range count {
 		s.slots[i].payload[0] = nil
 	}
-	if !errors.Is(err, unix.EAGAIN) {
-		s.full = s.full && err != nil
-		return n, err
-	}
-	if s.full = s.full || !s.awaitRoom(); s.full {
-		return 0, unix.ENOBUFS
-	}
-	return 0, nil
-}
-
-func (s *sender) awaitRoom() bool {
-	ready, left := 0, unix.NsecToTimespec(int64(sendWait))
-	_ = control(s.ip, func(fd int) (err error) { // any other error leaves it not ready
-		for err = unix.EINTR; errors.Is(err, unix.EINTR); { // the kernel counts left down
-			ready, err = unix.Ppoll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, &left, nil)
-		}
-		return err
-	})
-	return ready > 0
+	return n, err
 }
 
 // prepare fills in message i, and reports whether the packet is of our family.

@@ -144,7 +144,17 @@ func overflows(c syscall.Conn) uint64 {
 func serve(ctx context.Context, setDeadline func(time.Time) error,
 	read func([]pim.Packet) ([]pim.Packet, error), deliver func([]pim.Packet),
 ) error {
-	defer context.AfterFunc(ctx, func() { _ = setDeadline(time.Unix(1, 0)) })()
+	interrupted := make(chan struct{})
+	stop := context.AfterFunc(ctx, func() {
+		_ = setDeadline(time.Unix(1, 0)) // fails only if closed, which ends the read too
+		close(interrupted)
+	})
+	defer func() {
+		if !stop() {
+			<-interrupted
+			_ = setDeadline(time.Time{}) // for the next call
+		}
+	}()
 	batch := make([]pim.Packet, 0, batchSize)
 	for {
 		packets, err := read(batch)
