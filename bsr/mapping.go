@@ -39,7 +39,7 @@ func (o Origin) String() string {
 	return "origin " + strconv.Itoa(int(o))
 }
 
-// MarshalText returns the same, for JSON.
+// MarshalText returns what String does, for JSON.
 func (o Origin) MarshalText() ([]byte, error) { return []byte(o.String()), nil }
 
 // Mapping offers an RP for a range of groups.

@@ -169,5 +169,5 @@ func receiveAsLoser(r *ReceivedAssert, ownKind bool) (Assert, Actions) {
 // String returns the RFC's name for the state, in short.
 func (s Assert) String() string { return name(s, "NoInfo", "Winner", "Loser") }
 
-// MarshalText returns the same, for JSON.
+// MarshalText returns what String does, for JSON.
 func (s Assert) MarshalText() ([]byte, error) { return []byte(s.String()), nil }

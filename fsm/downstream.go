@@ -47,5 +47,5 @@ func (s Downstream) Joined() bool { return s == DownstreamJoin || s == Downstrea
 // String returns the RFC's name for the state.
 func (s Downstream) String() string { return name(s, "NoInfo", "Join", "Prune-Pending") }
 
-// MarshalText returns the same, for JSON.
+// MarshalText returns what String does, for JSON.
 func (s Downstream) MarshalText() ([]byte, error) { return []byte(s.String()), nil }

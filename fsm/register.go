@@ -54,5 +54,5 @@ func (s Register) Next(e Event) (Register, Actions) {
 // String returns the RFC's name for the state.
 func (s Register) String() string { return name(s, "NoInfo", "Join", "Join-Pending", "Prune") }
 
-// MarshalText returns the same, for JSON.
+// MarshalText returns what String does, for JSON.
 func (s Register) MarshalText() ([]byte, error) { return []byte(s.String()), nil }

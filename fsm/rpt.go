@@ -66,7 +66,7 @@ func (s DownstreamRPT) String() string {
 	return name(s, "NoInfo", "Prune", "Prune-Pending", "PruneTmp", "Prune-Pending-Tmp")
 }
 
-// MarshalText returns the same, for JSON.
+// MarshalText returns what String does, for JSON.
 func (s DownstreamRPT) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
 
 // UpstreamRPT is the state of the machine for triggered (S,G,rpt) messages
@@ -117,5 +117,5 @@ func (s UpstreamRPT) Next(e Event) (UpstreamRPT, Actions) {
 // String returns the RFC's name for the state.
 func (s UpstreamRPT) String() string { return name(s, "RPTNotJoined", "Pruned", "NotPruned") }
 
-// MarshalText returns the same, for JSON.
+// MarshalText returns what String does, for JSON.
 func (s UpstreamRPT) MarshalText() ([]byte, error) { return []byte(s.String()), nil }

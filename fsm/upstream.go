@@ -58,5 +58,5 @@ func (s Upstream) NextSG(e Event) (Upstream, Actions) {
 // String returns the RFC's name for the state.
 func (s Upstream) String() string { return name(s, "NotJoined", "Joined") }
 
-// MarshalText returns the same, for JSON.
+// MarshalText returns what String does, for JSON.
 func (s Upstream) MarshalText() ([]byte, error) { return []byte(s.String()), nil }

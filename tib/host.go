@@ -37,7 +37,8 @@ type Host interface {
 	// Listening, which is asked at each [TIB.SetTime], says no.
 	Event(Event)
 	Listening() bool
-	// Refused tells of an event that was not acted on.
+	// Refused tells of an event that was not acted on. For an entry of a Join/Prune
+	// message, the flow is its [JoinPrune.Tree].
 	Refused(flow mfib.Flow, why Refusal)
 }
 
@@ -60,7 +61,7 @@ func (k Kind) String() string {
 	return [...]string{"(S,G)", "(S,G,rpt)", "(*,G)", "(*,*,RP)"}[k]
 }
 
-// MarshalText returns the same, for JSON.
+// MarshalText returns what String does, for JSON.
 func (k Kind) MarshalText() ([]byte, error) { return []byte(k.String()), nil }
 
 // JoinPrune is one source entry of a Join/Prune message.

@@ -27,7 +27,7 @@ func (l Local) String() string {
 	return [...]string{"NoInfo", "Include", "Exclude"}[l]
 }
 
-// MarshalText returns the same, for JSON.
+// MarshalText returns what String does, for JSON.
 func (l Local) MarshalText() ([]byte, error) { return []byte(l.String()), nil }
 
 // LocalChange is a new local membership state.

@@ -76,7 +76,7 @@ func (t Type) String() string {
 	return fmt.Sprintf("type %d", uint8(t))
 }
 
-// MarshalText returns the same, for JSON.
+// MarshalText returns what String does, for JSON.
 func (t Type) MarshalText() ([]byte, error) { return []byte(t.String()), nil }
 
 // Message is a *Hello, *Register, *RegisterStop, *JoinPrune, *Assert,
