@@ -109,11 +109,16 @@ type Queue[T Owner[T]] struct {
 // allocates nothing.
 const maxSpare = 8
 
+// maxBucket bounds what one Set may have to copy. Further timers with that deadline
+// begin another bucket.
+const maxBucket = 1 << 16
+
 type bucket[T any] struct {
 	deadline Time
 	owners   []T
 	head     int // owners before it have expired
 	index    int // in the heap
+	before   int // how many the full buckets with this deadline had
 }
 
 // Set starts or moves o's timer. A deadline of zero or Never stops it.
@@ -186,14 +191,17 @@ func (q *Queue[T]) Pop(now Time) (o T, ok bool) {
 // Len returns how many timers are running.
 func (q *Queue[T]) Len() int { return q.running }
 
-// LenAt returns how many timers expire at deadline.
+// LenAt returns how many timers expire at deadline. Once more than 65,536 have
+// shared it, that is an estimate.
 func (q *Queue[T]) LenAt(deadline Time) int {
 	b := q.find(roundUp(deadline))
 	if b == nil {
 		return 0
 	}
-	return len(b.owners) - b.head
+	return b.len()
 }
+
+func (b *bucket[T]) len() int { return b.before + len(b.owners) - b.head }
 
 func roundUp(t Time) Time { return (t + resolution - 1) / resolution * resolution }
 
@@ -206,13 +214,17 @@ func (q *Queue[T]) find(deadline Time) *bucket[T] {
 
 func (q *Queue[T]) bucket(deadline Time) *bucket[T] {
 	b := q.find(deadline)
-	if b == nil {
+	if b == nil || len(b.owners) == maxBucket {
+		before := 0
+		if b != nil {
+			before = b.len()
+		}
 		if n := len(q.spare); n > 0 {
 			b, q.spare = q.spare[n-1], q.spare[:n-1]
 		} else {
 			b = new(bucket[T])
 		}
-		b.deadline = deadline
+		b.deadline, b.before = deadline, before
 		if q.buckets == nil {
 			q.buckets = make(map[Time]*bucket[T])
 		}
@@ -225,7 +237,9 @@ func (q *Queue[T]) bucket(deadline Time) *bucket[T] {
 
 func (q *Queue[T]) release(b *bucket[T]) {
 	heap.Remove(&q.order, b.index)
-	delete(q.buckets, b.deadline)
+	if q.buckets[b.deadline] == b {
+		delete(q.buckets, b.deadline)
+	}
 	if q.last == b {
 		q.last = nil
 	}

@@ -59,6 +59,29 @@ func TestQueueAgainstMap(t *testing.T) {
 	})
 }
 
+func TestMoreTimersAtOneDeadlineThanABucketHolds(t *testing.T) {
+	var q Queue[*Func]
+	const at = 5 * resolution
+	timers := make([]Func, 2*maxBucket+10)
+	for i := range timers {
+		q.Set(&timers[i], at)
+	}
+	require.Equal(t, len(timers), q.LenAt(at))
+	for i := range maxBucket { // which empties the first bucket, and must leave the others
+		q.Set(&timers[i], at+resolution)
+	}
+	require.Positive(t, q.LenAt(at))
+
+	popped := 0
+	for _, ok := q.Pop(at); ok; _, ok = q.Pop(at) {
+		popped++
+	}
+	require.Equal(t, maxBucket+10, popped)
+	require.Zero(t, q.LenAt(at))
+	require.Equal(t, maxBucket, q.Len())
+	require.Equal(t, at+resolution, q.Next())
+}
+
 func TestPeriodicTimerAllocatesNothing(t *testing.T) {
 	var q Queue[*Func]
 	now := resolution
