@@ -110,15 +110,16 @@ func smallMTU(r *router) {
 	r.expectBytes("the payload of the fragments", joined, whole[inet.IPv4HeaderLen:])
 }
 
-// Link-local groups and membership messages are no flows.
+// Link-local groups and sources and membership messages are no flows.
 func linkLocal(r *router) {
 	local := mfib.Flow{Source: r.flow.Source, Group: netip.MustParseAddr("ff02::fb")}
+	fromLocal := mfib.Flow{Source: netip.MustParseAddr("fe80::7"), Group: r.flow.Group}
 	h := header(r.flow, 1)
 	// An MLDv1 or IGMPv2 report goes to the group that it is about.
 	h.Protocol = inet.ProtoICMPv6
 	encode, version := mld.Append, 1
 	if r.Family == wire.IPv4 {
-		local.Group = netip.MustParseAddr("224.0.0.251")
+		local.Group, fromLocal.Source = netip.MustParseAddr("224.0.0.251"), netip.MustParseAddr("169.254.0.7")
 		h.Protocol, encode, version = inet.ProtoIGMP, igmp.Append, 2
 	}
 	body, err := encode(nil, &gmp.Report{Version: version, Group: h.Dst}, h.Src, h.Dst)
@@ -131,7 +132,8 @@ func linkLocal(r *router) {
 		r.arrive(r.a, inet.AppendWithRouterAlert(nil, h, body))
 	}
 	r.arrive(r.a, packet(local, arrivalTTL, 1))
-	for _, r.flow = range []mfib.Flow{r.flow, local} {
+	r.arrive(r.a, packet(fromLocal, arrivalTTL, 1))
+	for _, r.flow = range []mfib.Flow{r.flow, local, fromLocal} {
 		r.expect(nil)
 		r.expectNoReport(mfib.NoEntry)
 	}
