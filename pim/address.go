@@ -5,28 +5,53 @@ import (
 	"slices"
 )
 
-// maxLocalCache bounds the answers that isLocal remembers.
-const maxLocalCache = 4096
+// way is what the router's own decisions take from the route to an address, which
+// is usually an RP's.
+type way struct {
+	local bool
+	// ifIndexes are the interfaces of the route's paths.
+	ifIndexes []int
+}
+
+// ways remembers the MRIB's answers, so that a change to one can be followed up.
+type ways struct {
+	known map[netip.Addr]way
+	// forgot says that known has been emptied since the last change of routes.
+	forgot bool
+}
+
+const maxWays = 4096
+
+func (r *Router) wayTo(a netip.Addr) way {
+	w, known := r.ways.known[a]
+	if known {
+		return w
+	}
+	if len(r.ways.known) == maxWays {
+		clear(r.ways.known)
+		r.ways.forgot = true
+	}
+	if route, ok := r.mrib.Lookup(a); ok {
+		w.local = route.Local
+		for _, p := range route.Paths {
+			w.ifIndexes = append(w.ifIndexes, p.IfIndex)
+		}
+	}
+	r.ways.known[a] = w
+	return w
+}
 
 // isLocal reports whether a is one of this router's addresses: on an interface,
 // or elsewhere according to the MRIB.
 func (r *Router) isLocal(a netip.Addr) bool {
-	if r.own[a] > 0 {
-		return true
-	}
-	if !r.isRoutable(a) {
-		return false
-	}
-	local, known := r.local[a]
-	if !known {
-		if len(r.local) == maxLocalCache {
-			clear(r.local)
-		}
-		route, ok := r.mrib.Lookup(a)
-		local = ok && route.Local
-		r.local[a] = local
-	}
-	return local
+	return r.own[a] > 0 || r.isRoutable(a) && r.wayTo(a).local
+}
+
+// beyondBoundary reports whether a has a route, and every path of it leaves by an
+// interface that the group may not cross.
+func (r *Router) beyondBoundary(a, group netip.Addr) bool {
+	via := r.wayTo(a).ifIndexes
+	return len(via) > 0 && !slices.ContainsFunc(via, func(i int) bool { return !r.ifaces[i].bounds(group) })
 }
 
 // setAddrs accounts for an interface's new addresses.
@@ -41,7 +66,7 @@ func (r *Router) setAddrs(ifc *iface, addrs []netip.Prefix) {
 				// This router may have become an RP, or stopped being one.
 				r.tib.RoutesChanged(netip.PrefixFrom(a, a.BitLen()))
 				r.tib.GroupsChanged(netip.Prefix{})
-				delete(r.local, a)
+				delete(r.ways.known, a)
 			}
 		}
 	}
@@ -52,16 +77,24 @@ func (r *Router) setAddrs(ifc *iface, addrs []netip.Prefix) {
 func (r *Router) routesChanged(p netip.Prefix) {
 	r.tib.RoutesChanged(p)
 	var stale []netip.Addr
-	for a := range r.local {
+	for a := range r.ways.known {
 		if !p.IsValid() || p.Contains(a) {
 			stale = append(stale, a)
 		}
 	}
 	slices.SortFunc(stale, netip.Addr.Compare)
+	// The TIB tracks an RP's route only for (*,G) entries, and a DR may have none.
+	matters := r.ways.forgot
+	r.ways.forgot = false
+	bounded := func(i int) bool { return r.ifaces[i] != nil && r.ifaces[i].boundary() != nil }
 	for _, a := range stale {
-		was := r.local[a]
-		if delete(r.local, a); r.isLocal(a) != was {
-			r.tib.GroupsChanged(netip.Prefix{})
-		}
+		was := r.ways.known[a]
+		delete(r.ways.known, a)
+		is := r.wayTo(a)
+		matters = matters || is.local != was.local ||
+			!slices.Equal(is.ifIndexes, was.ifIndexes) && slices.ContainsFunc(slices.Concat(is.ifIndexes, was.ifIndexes), bounded)
+	}
+	if matters {
+		r.tib.GroupsChanged(netip.Prefix{})
 	}
 }

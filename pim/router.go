@@ -63,10 +63,9 @@ type Router struct {
 	queue timer.Queue[*timer.Func]
 
 	ifaces map[int]*iface
-	// own counts the interfaces that have each address, and local remembers which
-	// other addresses the MRIB calls this router's.
-	own   map[netip.Addr]int
-	local map[netip.Addr]bool
+	// own counts the interfaces that have each address.
+	own  map[netip.Addr]int
+	ways ways
 
 	tib     *tib.TIB
 	rps     *bsr.Table
@@ -112,7 +111,7 @@ func New(c Config) (*Router, error) {
 		family: c.Family, transport: c.Transport, plane: c.Plane, mrib: c.MRIB, clock: c.Clock,
 		done: make(chan struct{}), timers: c.Timers, policy: c.Policy.clone(),
 		rand: rand.New(c.Rand), log: limit.NewLog(c.Logger), epoch: timer.NewEpoch(now),
-		ifaces: make(map[int]*iface), own: make(map[netip.Addr]int), local: make(map[netip.Addr]bool),
+		ifaces: make(map[int]*iface), own: make(map[netip.Addr]int), ways: ways{known: make(map[netip.Addr]way)},
 		rps:        bsr.NewTable(c.Family),
 		tooBigRate: limit.Rate{Interval: 100 * time.Millisecond, Burst: 10},
 		counters:   counters{dropped: make(map[DropReason]uint64)},

@@ -50,12 +50,8 @@ func (h treeHost) RegisterTo(g netip.Addr) netip.Addr {
 		if _, members := h.r.anycastSelf(rp); len(members) < 2 {
 			return netip.Addr{}
 		}
-	} else if rp.IsValid() {
-		// The tunnel is no way round a boundary.
-		paths := h.Route(rp).Paths
-		if len(paths) > 0 && !slices.ContainsFunc(paths, func(p tib.Path) bool { return !h.r.ifaces[p.IfIndex].bounds(g) }) {
-			return netip.Addr{}
-		}
+	} else if rp.IsValid() && h.r.beyondBoundary(rp, g) {
+		return netip.Addr{} // the tunnel is no way round a boundary
 	}
 	return rp
 }
