@@ -5,11 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"time"
 
 	"github.com/mdlayher/socket"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/pimsm/pimsm/internal/interrupt"
 )
 
 // socketBuffer is room for some 10,000 reports or small packets. In a user
@@ -63,14 +64,7 @@ func (d descriptor) setFilter(program []bpf.Instruction) error {
 // whenever read returns EAGAIN.
 func (d descriptor) whenReadable(ctx context.Context, read func() error) error {
 	raw, err := d.SyscallConn()
-	if err == nil {
-		err = d.SetReadDeadline(time.Time{})
-	}
-	interrupted := make(chan struct{})
-	stop := context.AfterFunc(ctx, func() {
-		_ = d.SetReadDeadline(time.Unix(1, 0)) // fails only if closed, which ends the wait too
-		close(interrupted)
-	})
+	stop := interrupt.OnDone(ctx, d.SetReadDeadline)
 	var failed error
 	attempt := func(uintptr) bool {
 		failed = read()
@@ -81,8 +75,7 @@ func (d descriptor) whenReadable(ctx context.Context, read func() error) error {
 			err = failed
 		}
 	}
-	if !stop() {
-		<-interrupted
+	if stop() {
 		return nil
 	}
 	return err

@@ -10,6 +10,8 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/pimsm/pimsm/internal/interrupt"
 )
 
 const (
@@ -89,7 +91,7 @@ func (c *conn) wait(ctx context.Context, deadline time.Time) error {
 	if err := c.events.SetReadDeadline(deadline); err != nil {
 		return err
 	}
-	defer context.AfterFunc(ctx, func() { _ = c.events.SetReadDeadline(time.Unix(1, 0)) })()
+	defer interrupt.OnDone(ctx, c.events.SetReadDeadline)()
 	err := c.raw.Read(func(fd uintptr) bool {
 		ready, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
 		return ready > 0 || err != nil

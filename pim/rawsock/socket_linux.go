@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pimsm/pimsm/internal/interrupt"
 	"github.com/pimsm/pimsm/pim"
 )
 
@@ -144,17 +145,7 @@ func overflows(c syscall.Conn) uint64 {
 func serve(ctx context.Context, setDeadline func(time.Time) error,
 	read func([]pim.Packet) ([]pim.Packet, error), deliver func([]pim.Packet),
 ) error {
-	interrupted := make(chan struct{})
-	stop := context.AfterFunc(ctx, func() {
-		_ = setDeadline(time.Unix(1, 0)) // fails only if closed, which ends the read too
-		close(interrupted)
-	})
-	defer func() {
-		if !stop() {
-			<-interrupted
-			_ = setDeadline(time.Time{}) // for the next call
-		}
-	}()
+	defer interrupt.OnDone(ctx, setDeadline)()
 	batch := make([]pim.Packet, 0, batchSize)
 	for {
 		packets, err := read(batch)

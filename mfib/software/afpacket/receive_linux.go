@@ -5,10 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pimsm/pimsm/internal/interrupt"
 	"github.com/pimsm/pimsm/internal/mmsg"
 	"github.com/pimsm/pimsm/mfib/software"
 )
@@ -56,20 +56,12 @@ func (r *receiver) slot(i int) []byte { return r.frames[i*frameRoom+ethernetLen 
 func (ps *ports) read(ctx context.Context, forwarder *software.Forwarder) error {
 	conn, err := ps.epoll.SyscallConn()
 	if err == nil {
-		err = ps.epoll.SetReadDeadline(time.Time{})
-	}
-	if err == nil {
-		interrupted := make(chan struct{})
-		stop := context.AfterFunc(ctx, func() {
-			_ = ps.epoll.SetReadDeadline(time.Unix(1, 0)) // fails only if closed, which ends the read too
-			close(interrupted)
-		})
+		stop := interrupt.OnDone(ctx, ps.epoll.SetReadDeadline)
 		round := newReceiver(ps, forwarder).round
 		for err == nil {
 			err = conn.Read(round)
 		}
-		if !stop() {
-			<-interrupted
+		if stop() {
 			return nil
 		}
 	}
