@@ -173,7 +173,7 @@ func TestOlderQuerier(t *testing.T) {
 				r.hear(r.query(ask{from: higher, old: true, maxResp: 10 * sec}))
 			}
 			require.Equal(r, 10, r.logged("different version"))
-			r.wait(280*sec - ms)
+			r.wait(265*sec - ms) // 2 × 125 + 30 / 2
 			require.Equal(r, 2, r.state().Version)
 			require.Equal(r, pick(r, ask{old: true, maxResp: 25500 * ms}, ask{maxResp: 30 * sec, qrv: 2, qqic: 125}), r.lastQuery())
 			r.wait(ms)

@@ -18,8 +18,16 @@
 //   - Specific queries that have begun are finished after a lost election, since
 //     their timers are already lowered.
 //   - An older IGMP General Query makes the interface query in that version
-//     (RFC 9776 §6.6.2), until none has come for the Older Host Present
-//     Interval. MLDv1 is spoken only where it is configured (RFC 9777 §8.3.1).
+//     (RFC 9776 §6.6.2), until none has come for the Other Querier Present
+//     Interval, or its sender queries in a newer version. So a takeover is in the
+//     newest version. An older router that has lost the election is silent, and
+//     cannot be told from one that has gone: where one stays, set
+//     [InterfaceConfig.Version]. MLDv1 is spoken only where it is configured
+//     (RFC 9777 §8.3.1).
+//   - Hosts name no sources for a while after an older General Query, and do not
+//     say when that is over. So the querier sends a General Query 261 s after the
+//     last older one, and in IGMP again after 351 s (RFC 3376 §8.12, RFC 9776
+//     §8.12, with the default intervals).
 //   - An interface that queries in an older version still accepts newer reports.
 //     What it cannot ask about is left to time out.
 //   - An IGMPv2 Leave or MLDv1 Done counts as TO_IN({}) even for a group that no

@@ -25,7 +25,10 @@ type iface struct {
 
 	other        otherQuerier
 	startupLeft  int
-	olderQuerier olderTimers
+	olderQuerier olderQueriers
+	// hostsReturn are the times at which hosts may leave the version of the last
+	// older General Query. They differ with the RFC that a host follows.
+	hostsReturn [3]timer.Time
 
 	groups   map[netip.Addr]*group
 	sources  int // in all groups
@@ -82,8 +85,11 @@ func (i *iface) lastMemberQueryTime() time.Duration {
 }
 
 // queryVersion returns the version in which ifc queries.
-func (c *core) queryVersion(ifc *iface) version {
-	heard := max(ifc.olderQuerier.oldest(c.now), c.proto.version(ifc.config.MinVersion))
+func (c *core) queryVersion(ifc *iface) version { return c.queryVersionAt(ifc, c.now) }
+
+// queryVersionAt returns the version in which ifc will query, if it hears no more.
+func (c *core) queryVersionAt(ifc *iface, at timer.Time) version {
+	heard := max(ifc.olderQuerier.present.oldest(at), c.proto.version(ifc.config.MinVersion))
 	return min(c.proto.version(ifc.config.Version), heard)
 }
 
@@ -120,6 +126,10 @@ func (c *core) sendGeneralQuery(ifc *iface) {
 		next = t.StartupQueryInterval
 	}
 	c.ifaceTimers.Set(ifc, c.now.Add(next))
+	if v := c.queryVersion(ifc); v < v3 {
+		c.hostsFellBack(ifc, v, min(t.QueryResponseInterval, c.proto.maxResponse[v]))
+	}
+	c.queryWhenHostsReturn(ifc)
 }
 
 // beats reports whether a router at a wins the election against one at b, which
@@ -148,9 +158,13 @@ func (c *core) handleQuery(ifc *iface, from netip.Addr, q *gmp.Query) {
 	}
 	switch {
 	case general:
-		if v < v3 && c.proto.family == pim.IPv4 {
-			ifc.olderQuerier.set(v, c.now.Add(ifc.olderHostPresentInterval()))
+		if c.proto.family == pim.IPv4 {
+			// An older router is present for as long as any querier is. Were it longer,
+			// the takeover would be in its version, and would keep the hosts and the
+			// other routers there.
+			ifc.olderQuerier.heard(v, from, c.now.Add(ifc.otherQuerierPresentInterval()))
 		}
+		c.hostsHeard(ifc, q)
 	case q.Suppress:
 	case v < v3 && ifc.isQuerier(): // RFC 2236 §3, RFC 2710 §4: for non-queriers only
 	default:

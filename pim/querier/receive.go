@@ -27,6 +27,9 @@ func (c *core) receive(p *pim.Packet) {
 	}
 	if reason := c.check(ifc, p, m); reason != "" {
 		c.drop(ifc, reason, p.Src, netip.Addr{})
+		if q, ok := m.(*gmp.Query); ok && (reason == DropVersion || reason == DropSource && p.Src == netip.IPv4Unspecified()) {
+			c.hostsHeard(ifc, q)
+		}
 		return
 	}
 
