@@ -55,11 +55,15 @@ func (p pipe) Serve(ctx context.Context, deliver func([]pim.Packet)) error {
 // really forwards.
 type printingPlane struct{ name string }
 
-func (printingPlane) SetInterface(mfib.Interface) error                { return nil }
-func (printingPlane) RemoveInterface(int) error                        { return nil }
-func (printingPlane) ReadActivity([]mfib.Activity) error               { return nil }
-func (printingPlane) Inject([]byte) error                              { return nil }
-func (printingPlane) Serve(context.Context, func([]mfib.Report)) error { return nil }
+func (printingPlane) SetInterface(mfib.Interface) error  { return nil }
+func (printingPlane) RemoveInterface(int) error          { return nil }
+func (printingPlane) ReadActivity([]mfib.Activity) error { return nil }
+func (printingPlane) Inject([]byte) error                { return nil }
+
+func (printingPlane) Serve(ctx context.Context, _ func([]mfib.Report)) error {
+	<-ctx.Done()
+	return nil
+}
 
 func (p printingPlane) Write(updates []mfib.Update) {
 	for _, u := range updates {
@@ -74,7 +78,10 @@ func (p printingPlane) Write(updates []mfib.Update) {
 // printingTransport shows the Joins that it is given.
 type printingTransport struct{}
 
-func (printingTransport) Serve(context.Context, func([]pim.Packet)) error { return nil }
+func (printingTransport) Serve(ctx context.Context, _ func([]pim.Packet)) error {
+	<-ctx.Done()
+	return nil
+}
 
 func (printingTransport) Send(packets []pim.Packet) (int, error) {
 	for _, p := range packets {

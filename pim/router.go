@@ -142,6 +142,7 @@ func New(c Config) (*Router, error) {
 
 // Run serves the transport and the plane until ctx ends, either of them fails or
 // the router is closed. It then closes the router. An ended context is no error.
+// A Serve that returns nil before its context ends has failed too.
 //
 // A host with its own event loop need not call Run: see [Router.HandlePackets],
 // [Router.HandleReports] and [Router.Close].
@@ -156,28 +157,40 @@ func (r *Router) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithCancel(ctx)
+	serving, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var wg sync.WaitGroup
 	serve := func(result *error, what string, f func() error) {
 		wg.Go(func() {
-			if err := f(); err != nil && ctx.Err() == nil {
+			defer cancel()
+			// A part may see that ctx has ended, or that the router is closed, before
+			// that has reached the context that it was given.
+			switch err := f(); {
+			case ctx.Err() != nil, serving.Err() != nil:
+			case err != nil:
 				*result = fmt.Errorf("pim: %s: %w", what, err)
-				cancel()
+			case !r.isClosed():
+				*result = fmt.Errorf("pim: %s: Serve returned before its context ended", what)
 			}
 		})
 	}
 	var transportErr, planeErr error
-	serve(&transportErr, "transport", func() error { return r.transport.Serve(ctx, r.HandlePackets) })
-	serve(&planeErr, "forwarding plane", func() error { return r.plane.Serve(ctx, r.HandleReports) })
+	serve(&transportErr, "transport", func() error { return r.transport.Serve(serving, r.HandlePackets) })
+	serve(&planeErr, "forwarding plane", func() error { return r.plane.Serve(serving, r.HandleReports) })
 	select {
-	case <-ctx.Done():
+	case <-serving.Done():
 	case <-r.done:
 	}
 	closeErr := r.Close()
 	cancel()
 	wg.Wait()
 	return errors.Join(transportErr, planeErr, closeErr)
+}
+
+func (r *Router) isClosed() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.closed
 }
 
 // Close says goodbye to the neighbors, takes the router's entries and interfaces

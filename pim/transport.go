@@ -43,7 +43,8 @@ type Transport interface {
 	// them. deliver calls Send, so the transport must hold no lock that Send
 	// needs. Send must go on working after ctx ends, for the router's goodbye.
 	//
-	// A host that skips Run calls [Router.HandlePackets] instead.
+	// If Serve returns any sooner, even with nil, Run ends with an error. A host
+	// that skips Run calls [Router.HandlePackets] instead.
 	Serve(ctx context.Context, deliver func([]Packet)) error
 }
 

@@ -66,10 +66,12 @@ func New(c Config) (*Querier, error) {
 
 // Run handles the transport's packets until ctx ends, the querier is closed or
 // the transport fails, and then closes the querier. An ended context is no error.
-// It may be called once. A host with its own event loop calls
+// A Serve that returns nil before its context ends has failed too.
+//
+// Run may be called once. A host with its own event loop calls
 // [Querier.HandlePackets] instead; timers run either way.
 func (q *Querier) Run(ctx context.Context) error {
-	ctx, cancel := context.WithCancel(ctx)
+	serving, cancel := context.WithCancel(ctx)
 	defer cancel()
 	if err := q.do(func(*core) error {
 		if q.stopRun != nil {
@@ -80,10 +82,15 @@ func (q *Querier) Run(ctx context.Context) error {
 	}); err != nil {
 		return err
 	}
-	if err := q.core.transport.Serve(ctx, q.HandlePackets); err != nil && ctx.Err() == nil {
-		return errors.Join(fmt.Errorf("querier: transport: %w", err), q.Close())
+	err := q.core.transport.Serve(serving, q.HandlePackets)
+	// The transport may see that ctx has ended before that has reached serving.
+	if ctx.Err() != nil || serving.Err() != nil {
+		return q.Close()
 	}
-	return q.Close()
+	if err == nil {
+		return errors.Join(errors.New("querier: transport: Serve returned before its context ended"), q.Close())
+	}
+	return errors.Join(fmt.Errorf("querier: transport: %w", err), q.Close())
 }
 
 // Close removes every interface, which withdraws its members from the sink, and

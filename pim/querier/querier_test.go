@@ -148,6 +148,11 @@ func TestClose(t *testing.T) {
 	})
 }
 
+// quitter is a transport whose Serve returns at once.
+type quitter struct{ pim.Transport }
+
+func (quitter) Serve(context.Context, func([]pim.Packet)) error { return nil }
+
 func TestRun(t *testing.T) {
 	for _, end := range []string{"cancel", "Close"} {
 		t.Run(end, func(t *testing.T) {
@@ -178,6 +183,13 @@ func TestRun(t *testing.T) {
 		r := newRig(t, pim.IPv4, f.use)
 		require.ErrorIs(t, r.Run(t.Context()), f.serveErr)
 		require.ErrorIs(t, r.SetPolicy(querier.Policy{}), pim.ErrClosed)
+	})
+	t.Run("transport returns early", func(t *testing.T) {
+		both(t, func(t *testing.T, family pim.Family) {
+			r := newRig(t, family, func(c *querier.Config) { c.Transport = quitter{c.Transport} })
+			require.EqualError(t, r.Run(t.Context()), "querier: transport: Serve returned before its context ended")
+			require.ErrorIs(t, r.SetPolicy(querier.Policy{}), pim.ErrClosed)
+		})
 	})
 	t.Run("transport returns the context's error", func(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
