@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -126,8 +127,11 @@ func valueOr(p *uint8, otherwise uint8) uint8 {
 
 func (c Config) resolve(f wire.Family) (s settings, err error) {
 	s.sendUnicast, s.rejectUnicast = c.SendUnicast, c.RejectUnicast
-	if c.Limits.Zones < 0 || c.Limits.RPSet < 0 {
-		return s, errors.New("bsr: a limit is negative")
+	switch {
+	case c.Limits.Zones < 0:
+		return s, errors.New("bsr: Limits.Zones is negative")
+	case c.Limits.RPSet < 0:
+		return s, errors.New("bsr: Limits.RPSet is negative")
 	}
 	s.Limits = Limits{Zones: cmp.Or(c.Limits.Zones, 32), RPSet: cmp.Or(c.Limits.RPSet, 4096)}
 	if s.Timers, err = c.Timers.resolve(); err != nil {
@@ -143,18 +147,19 @@ func (c Config) resolve(f wire.Family) (s settings, err error) {
 }
 
 func (t Timers) resolve() (Timers, error) {
-	for _, d := range []time.Duration{t.Period, t.Timeout, t.MinInterval, t.Override, t.ZoneTimeout, t.AdvPeriod, t.AdvHoldtime, t.AdvBackoff} {
-		// Less is a number without its unit, and could set a timer for now, again and again.
-		if d != 0 && d < time.Millisecond {
-			return t, fmt.Errorf("a value must be at least 1ms, not %v", d)
-		}
-	}
 	// Two and a half periods must fit a holdtime.
-	if longest := maxHoldtime * 2 / 5; max(t.Period, t.AdvPeriod) >= longest {
-		return t, fmt.Errorf("a period must be less than %v", longest)
-	}
-	if max(t.Timeout, t.Override, t.AdvHoldtime) > maxHoldtime {
-		return t, fmt.Errorf("the Timeout, Override and AdvHoldtime must be at most %v", maxHoldtime)
+	const maxPeriod = maxHoldtime*2/5 - 1
+	if err := cmp.Or(
+		checkTimer("Period", t.Period, maxPeriod),
+		checkTimer("Timeout", t.Timeout, maxHoldtime),
+		checkTimer("MinInterval", t.MinInterval, math.MaxInt64),
+		checkTimer("Override", t.Override, maxHoldtime),
+		checkTimer("ZoneTimeout", t.ZoneTimeout, math.MaxInt64),
+		checkTimer("AdvPeriod", t.AdvPeriod, maxPeriod),
+		checkTimer("AdvHoldtime", t.AdvHoldtime, maxHoldtime),
+		checkTimer("AdvBackoff", t.AdvBackoff, math.MaxInt64),
+	); err != nil {
+		return t, err
 	}
 	t.Period = cmp.Or(t.Period, 60*time.Second)
 	t.Timeout = cmp.Or(t.Timeout, 2*t.Period+10*time.Second)
@@ -177,6 +182,17 @@ func (t Timers) resolve() (Timers, error) {
 		return t, fmt.Errorf("the AdvBackoff of %v must not be longer than the AdvPeriod of %v", t.AdvBackoff, t.AdvPeriod)
 	}
 	return t, nil
+}
+
+func checkTimer(field string, d, longest time.Duration) error {
+	switch {
+	// Less is a number without its unit, and could set a timer for now, again and again.
+	case d != 0 && d < time.Millisecond:
+		return fmt.Errorf("the %s must be at least 1ms, not %v", field, d)
+	case d > longest:
+		return fmt.Errorf("the %s must be at most %v, not %v", field, longest.Truncate(time.Second), d)
+	}
+	return nil
 }
 
 func resolveCandidacies(f wire.Family, list []CandidateBSR) (map[netip.Prefix]candidacy, error) {

@@ -42,11 +42,11 @@ func TestBadConfigChangesNothing(t *testing.T) {
 	r.elect(r.candidate(global))
 	before, a := r.Zones(), r.ip(me)
 	for want, c := range map[string]Config{
-		"limit is negative":           {Limits: Limits{Zones: -1}},
+		"Limits.Zones is negative":    {Limits: Limits{Zones: -1}},
 		"at least 1ms, not -1ns":      {Timers: Timers{AdvBackoff: -1}},
 		"at least 1ms, not 5ns":       {Timers: Timers{Override: 5}},
 		"at least 1ms, not 60ns":      {Timers: Timers{AdvPeriod: 60}},
-		"period must be less":         {Timers: Timers{Period: 8 * time.Hour}},
+		"the Period must be at most":  {Timers: Timers{Period: 8 * time.Hour}},
 		"must be at most":             {Timers: Timers{AdvHoldtime: 19 * time.Hour}},
 		"the Timeout of 1m0s":         {Timers: Timers{Timeout: 60 * second}},
 		"the ZoneTimeout of 2m10s":    {Timers: Timers{ZoneTimeout: 130 * second}},

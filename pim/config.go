@@ -3,12 +3,14 @@ package pim
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"time"
 
 	"github.com/pimsm/pimsm/bsr"
 	"github.com/pimsm/pimsm/internal/limit"
+	"github.com/pimsm/pimsm/internal/part"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/tib"
 )
@@ -41,15 +43,17 @@ type Config struct {
 }
 
 func (c *Config) validate() error {
-	switch {
-	case c.Family != IPv4 && c.Family != IPv6:
+	if c.Family != IPv4 && c.Family != IPv6 {
 		return errors.New("pim: Config.Family must be IPv4 or IPv6")
-	case c.Transport == nil:
-		return errors.New("pim: Config.Transport is required")
-	case c.Plane == nil:
-		return errors.New("pim: Config.Plane is required")
-	case c.MRIB == nil:
-		return errors.New("pim: Config.MRIB is required")
+	}
+	if err := cmp.Or(
+		part.Required("Config.Transport", c.Transport),
+		part.Required("Config.Plane", c.Plane),
+		part.Required("Config.MRIB", c.MRIB),
+		part.Optional("Config.Clock", c.Clock),
+		part.Optional("Config.Rand", c.Rand),
+	); err != nil {
+		return fmt.Errorf("pim: %w", err)
 	}
 	return errors.Join(c.Timers.validate(), c.Limits.validate(), c.Policy.validate(c.Family))
 }
@@ -82,9 +86,21 @@ type Limits struct {
 }
 
 func (l Limits) validate() error {
-	if min(l.Neighbors, l.SecondaryAddrs, l.Entries, l.Flows, l.QueuedJoinPrunes,
-		l.JoinPrunesPerSecond, l.AssertsPerSecond, l.RegisterStopsPerSecond) < 0 {
-		return errors.New("pim: a limit is negative")
+	return cmp.Or(
+		checkLimit("Neighbors", l.Neighbors),
+		checkLimit("SecondaryAddrs", l.SecondaryAddrs),
+		checkLimit("Entries", l.Entries),
+		checkLimit("Flows", l.Flows),
+		checkLimit("QueuedJoinPrunes", l.QueuedJoinPrunes),
+		checkLimit("JoinPrunesPerSecond", l.JoinPrunesPerSecond),
+		checkLimit("AssertsPerSecond", l.AssertsPerSecond),
+		checkLimit("RegisterStopsPerSecond", l.RegisterStopsPerSecond),
+	)
+}
+
+func checkLimit(field string, n int) error {
+	if n < 0 {
+		return fmt.Errorf("pim: Limits.%s is negative", field)
 	}
 	return nil
 }

@@ -140,6 +140,9 @@ func New(c Config) (*Router, error) {
 	return r, nil
 }
 
+// Family returns the address family that the router serves.
+func (r *Router) Family() Family { return r.family }
+
 // Run serves the transport and the plane until ctx ends, either of them fails or
 // the router is closed. It then closes the router. An ended context is no error.
 // A Serve that returns nil before its context ends has failed too.

@@ -173,7 +173,7 @@ func TestNewRejectsBadConfig(t *testing.T) {
 		"OverrideInterval must":  func(c *pim.Config) { c.Timers.OverrideInterval = time.Hour },
 		"AssertOverrideInterval": func(c *pim.Config) { c.Timers.AssertTime = time.Second },
 		"under half":             func(c *pim.Config) { c.Timers.RegisterProbeTime = 30 * time.Second }, // §4.11
-		"limit is negative":      func(c *pim.Config) { c.Limits.Entries = -1 },
+		"Limits.Entries":         func(c *pim.Config) { c.Limits.Entries = -1 },
 		"SSMRanges":              func(c *pim.Config) { c.Policy.SSMRanges = []netip.Prefix{unicast} },
 		"Policy.SPT: 10.0.0.0/8": func(c *pim.Config) { c.Policy.SPT = []pim.SPTRule{{Groups: unicast}} },
 		"more than one": func(c *pim.Config) {

@@ -2,7 +2,6 @@ package pim
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"time"
 
@@ -95,8 +94,15 @@ func (t Timers) withDefaults() Timers {
 }
 
 func (t Timers) validate() error {
-	err := checkTimers(t.AssertTime, t.AssertOverrideInterval, t.KeepalivePeriod, t.RPKeepalivePeriod,
-		t.RegisterSuppressionTime, t.RegisterProbeTime, t.RateInterval)
+	err := cmp.Or(
+		checkTimer("AssertTime", t.AssertTime),
+		checkTimer("AssertOverrideInterval", t.AssertOverrideInterval),
+		checkTimer("KeepalivePeriod", t.KeepalivePeriod),
+		checkTimer("RPKeepalivePeriod", t.RPKeepalivePeriod),
+		checkTimer("RegisterSuppressionTime", t.RegisterSuppressionTime),
+		checkTimer("RegisterProbeTime", t.RegisterProbeTime),
+		checkTimer("RateInterval", t.RateInterval),
+	)
 	if err != nil {
 		return err
 	}
@@ -139,8 +145,15 @@ func (t LinkTimers) withDefaults() LinkTimers {
 func defaultHoldtime(period time.Duration) time.Duration { return min(period*7/2, maxTimer) }
 
 func (t LinkTimers) validate() error {
-	err := checkTimers(t.HelloPeriod, t.HelloHoldtime, t.TriggeredHelloDelay,
-		t.JoinPrunePeriod, t.JoinPruneHoldtime, t.PropagationDelay, t.OverrideInterval)
+	err := cmp.Or(
+		checkTimer("HelloPeriod", t.HelloPeriod),
+		checkTimer("HelloHoldtime", t.HelloHoldtime),
+		checkTimer("TriggeredHelloDelay", t.TriggeredHelloDelay),
+		checkTimer("JoinPrunePeriod", t.JoinPrunePeriod),
+		checkTimer("JoinPruneHoldtime", t.JoinPruneHoldtime),
+		checkTimer("PropagationDelay", t.PropagationDelay),
+		checkTimer("OverrideInterval", t.OverrideInterval),
+	)
 	if err != nil {
 		return err
 	}
@@ -158,11 +171,9 @@ func (t LinkTimers) validate() error {
 	return nil
 }
 
-func checkTimers(values ...time.Duration) error {
-	for _, d := range values {
-		if d != 0 && (d < time.Millisecond || d > maxTimer) {
-			return errors.New("pim: a timer value must be from 1ms to " + maxTimer.String() + ", not " + d.String())
-		}
+func checkTimer(field string, d time.Duration) error {
+	if d != 0 && (d < time.Millisecond || d > maxTimer) {
+		return fmt.Errorf("pim: %s must be from 1ms to %v, not %v", field, maxTimer, d)
 	}
 	return nil
 }

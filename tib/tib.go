@@ -16,12 +16,15 @@
 package tib
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"net/netip"
 	"time"
 
 	"github.com/pimsm/pimsm/internal/btree"
+	"github.com/pimsm/pimsm/internal/part"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/wire"
@@ -61,12 +64,22 @@ type Settings struct {
 }
 
 func (s *Settings) validate() error {
-	switch {
-	case min(s.AssertTime, s.AssertOverrideInterval, s.KeepalivePeriod, s.RPKeepalivePeriod,
-		s.RegisterSuppressionTime, s.RegisterProbeTime, s.RateInterval) <= 0:
-		return errors.New("tib: every timer must be positive")
-	case min(s.MaxEntries, s.MaxFlows) <= 0:
-		return errors.New("tib: every limit must be positive")
+	return cmp.Or(
+		positive("AssertTime", s.AssertTime),
+		positive("AssertOverrideInterval", s.AssertOverrideInterval),
+		positive("KeepalivePeriod", s.KeepalivePeriod),
+		positive("RPKeepalivePeriod", s.RPKeepalivePeriod),
+		positive("RegisterSuppressionTime", s.RegisterSuppressionTime),
+		positive("RegisterProbeTime", s.RegisterProbeTime),
+		positive("RateInterval", s.RateInterval),
+		positive("MaxEntries", s.MaxEntries),
+		positive("MaxFlows", s.MaxFlows),
+	)
+}
+
+func positive[T int | time.Duration](field string, v T) error {
+	if v <= 0 {
+		return fmt.Errorf("tib: Settings.%s must be positive, not %v", field, v)
 	}
 	return nil
 }
@@ -132,10 +145,12 @@ type Stats struct {
 // New returns an empty TIB.
 func New(c Config) (*TIB, error) {
 	if c.Family != wire.IPv4 && c.Family != wire.IPv6 {
-		return nil, errors.New("tib: the family must be IPv4 or IPv6")
+		return nil, errors.New("tib: Config.Family must be IPv4 or IPv6")
 	}
-	if c.Host == nil || c.Plane == nil || c.Rand == nil {
-		return nil, errors.New("tib: Host, Plane and Rand are required")
+	if err := cmp.Or(
+		part.Required("Config.Host", c.Host), part.Required("Config.Plane", c.Plane), part.Required("Config.Rand", c.Rand),
+	); err != nil {
+		return nil, fmt.Errorf("tib: %w", err)
 	}
 	if err := c.validate(); err != nil {
 		return nil, err

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/part"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/wire"
@@ -70,8 +71,8 @@ func New(c Config) (*Forwarder, error) {
 	if c.Family != wire.IPv4 && c.Family != wire.IPv6 {
 		return nil, errors.New("software: Config.Family must be IPv4 or IPv6")
 	}
-	if c.Ports == nil {
-		return nil, errors.New("software: Config.Ports is nil")
+	if err := part.Required("Config.Ports", c.Ports); err != nil {
+		return nil, fmt.Errorf("software: %w", err)
 	}
 	skew := cmp.Or(c.PathSkew, 500*time.Millisecond)
 	if skew < time.Millisecond || skew > time.Minute {

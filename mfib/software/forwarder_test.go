@@ -31,6 +31,7 @@ func TestBadConfig(t *testing.T) {
 	for want, c := range map[string]Config{
 		"Family":           {Ports: sink{}},
 		"Ports":            {Family: wire.IPv4},
+		"Ports is a nil *": {Family: wire.IPv6, Ports: (*sink)(nil)},
 		"Limits.HeldBytes": {Family: wire.IPv4, Ports: sink{}, Limits: Limits{HeldBytes: -1}},
 		"Config.PathSkew":  {Family: wire.IPv4, Ports: sink{}, PathSkew: time.Hour},
 	} {

@@ -2,7 +2,6 @@ package querier
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net/netip"
@@ -22,7 +21,8 @@ type Config struct {
 	// any group. It may be a [pim.InterfaceTransport]. The querier calls it by the
 	// same rules as a router does.
 	Transport pim.Transport
-	// Sink is told what the members want. With none, the querier only queries.
+	// Sink is told what the members want. With none, the querier only queries. A
+	// sink that has a method like [pim.Router.Family] must serve the same family.
 	Sink Sink
 	// Clock is the source of time. Nil means [pim.SystemClock].
 	Clock pim.Clock
@@ -177,8 +177,12 @@ func (c InterfaceConfig) checked(p *protocol) (InterfaceConfig, error) {
 	l.Groups = cmp.Or(l.Groups, 1<<17)
 	l.Sources = cmp.Or(l.Sources, 1<<20)
 	l.SourcesPerGroup = cmp.Or(l.SourcesPerGroup, 1<<12)
-	if min(l.Groups, l.Sources, l.SourcesPerGroup) < 0 {
-		return c, errors.New("a limit is negative")
+	if err := cmp.Or(
+		notNegative("Limits.Groups", l.Groups),
+		notNegative("Limits.Sources", l.Sources),
+		notNegative("Limits.SourcesPerGroup", l.SourcesPerGroup),
+	); err != nil {
+		return c, err
 	}
 
 	t := &c.Timers
@@ -206,6 +210,13 @@ func (c InterfaceConfig) checked(p *protocol) (InterfaceConfig, error) {
 		err = fmt.Errorf("QueryResponseInterval %v is not less than QueryInterval %v", t.QueryResponseInterval, t.QueryInterval)
 	}
 	return c, err
+}
+
+func notNegative(name string, n int) error {
+	if n < 0 {
+		return fmt.Errorf("%s is negative", name)
+	}
+	return nil
 }
 
 func within[T int | time.Duration](name string, v, lo, hi T) error {

@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/pimsm/pimsm/internal/limit"
+	"github.com/pimsm/pimsm/internal/part"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/pim"
 )
@@ -39,8 +40,13 @@ func New(c Config) (*Querier, error) {
 	if c.Family != pim.IPv4 && c.Family != pim.IPv6 {
 		return nil, errors.New("querier: Config.Family must be IPv4 or IPv6")
 	}
-	if c.Transport == nil {
-		return nil, errors.New("querier: Config.Transport is nil")
+	if err := cmp.Or(
+		part.Required("Config.Transport", c.Transport), part.Optional("Config.Sink", c.Sink), part.Optional("Config.Clock", c.Clock),
+	); err != nil {
+		return nil, fmt.Errorf("querier: %w", err)
+	}
+	if sink, ok := c.Sink.(interface{ Family() pim.Family }); ok && sink.Family() != c.Family {
+		return nil, fmt.Errorf("querier: Config.Sink serves %v, but Config.Family is %v", sink.Family(), c.Family)
 	}
 	policy, err := c.Policy.checked()
 	if err != nil {

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pimsm/pimsm/pim"
+	"github.com/pimsm/pimsm/pim/pimtest"
 	"github.com/pimsm/pimsm/pim/querier"
 )
 
@@ -61,13 +62,24 @@ func (f *faulty) RemoveInterface(index int) error {
 
 func TestNewRefusesBadConfig(t *testing.T) {
 	for want, c := range map[string]querier.Config{
-		"Family":    {Transport: &faulty{}},
-		"Transport": {Family: pim.IPv6},
-		"SSM range": {Family: pim.IPv4, Transport: &faulty{}, Policy: querier.Policy{SSMRanges: []netip.Prefix{{}}}},
+		"Family":                           {Transport: &faulty{}},
+		"Transport":                        {Family: pim.IPv6},
+		"Config.Transport is a nil *":      {Family: pim.IPv4, Transport: (*faulty)(nil)},
+		"Config.Sink is a nil *pim.Router": {Family: pim.IPv4, Transport: &faulty{}, Sink: (*pim.Router)(nil)},
+		"Config.Clock is a nil *":          {Family: pim.IPv4, Transport: &faulty{}, Clock: (*pimtest.Clock)(nil)},
+		"SSM range":                        {Family: pim.IPv4, Transport: &faulty{}, Policy: querier.Policy{SSMRanges: []netip.Prefix{{}}}},
 	} {
 		_, err := querier.New(c)
 		require.ErrorContains(t, err, want)
 	}
+}
+
+func TestNewRefusesARouterOfTheOtherFamily(t *testing.T) {
+	both(t, func(t *testing.T, family pim.Family) {
+		router := pimtest.NewNetwork(pimtest.Config{Family: family}).AddRouter("R").PIM()
+		_, err := querier.New(querier.Config{Family: pim.IPv4 + pim.IPv6 - family, Transport: &faulty{}, Sink: router})
+		require.ErrorContains(t, err, "Config.Sink serves "+family.String())
+	})
 }
 
 func TestSetInterfaceRefusesBadConfig(t *testing.T) {
@@ -77,7 +89,9 @@ func TestSetInterfaceRefusesBadConfig(t *testing.T) {
 			": Version is":               {Version: r.newest + 1},
 			"Version is -1":              {Version: -1},
 			"MinVersion":                 {Version: r.older, MinVersion: r.newest},
-			"limit is negative":          {Limits: querier.Limits{Sources: -1}},
+			"Limits.Groups is":           {Limits: querier.Limits{Groups: -1}},
+			"Limits.Sources is":          {Limits: querier.Limits{Sources: -1}},
+			"Limits.SourcesPerGroup is":  {Limits: querier.Limits{SourcesPerGroup: -1}},
 			"Robustness":                 timers(querier.Timers{Robustness: 256}),
 			": QueryInterval is 500ms":   timers(querier.Timers{QueryInterval: 500 * ms}),
 			": QueryInterval is 9h":      timers(querier.Timers{QueryInterval: 9 * time.Hour}),
