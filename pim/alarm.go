@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/wire"
 )
 
@@ -76,7 +77,7 @@ func (a *alarm) routesChanged(family Family, prefixes []netip.Prefix) {
 	}
 	waiting := len(a.routes) > 0
 	for _, p := range prefixes {
-		switch {
+		switch p = inet.PlainPrefix(p); {
 		case len(a.routes) == maxChangedRoutes:
 			a.routes = append(a.routes[:0], netip.Prefix{})
 		case !p.IsValid() || wire.FamilyOf(p.Addr()) == family:

@@ -9,6 +9,7 @@ import (
 
 	"github.com/pimsm/pimsm/bsr"
 	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/wire"
 )
 
@@ -47,6 +48,7 @@ func (r *Router) SetMappings(mappings []bsr.Mapping) error {
 func (r *Router) RP(group netip.Addr) (bsr.Mapping, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	group = inet.Plain(group)
 	if r.policy.IsSSM(group) {
 		return bsr.Mapping{}, false
 	}

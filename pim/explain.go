@@ -47,6 +47,7 @@ const (
 // speaks of the group: of a source that is being forwarded if there is one, or
 // else of one that is not, or else of the shared tree.
 func (r *Router) Explain(f mfib.Flow) (Explanation, error) {
+	f = plainFlow(f)
 	switch {
 	case !r.isGroup(f.Group):
 		return Explanation{}, fmt.Errorf("pim: %v is not a routable %v group", f.Group, r.family)

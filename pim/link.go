@@ -35,7 +35,7 @@ type Link struct {
 // none.
 func (l Link) PrimaryAddr(f Family) netip.Addr {
 	for _, p := range l.Addrs {
-		if a := p.Addr(); wire.FamilyOf(a) == f && (f == IPv4 || a.IsLinkLocalUnicast()) {
+		if a := p.Addr().Unmap(); wire.FamilyOf(a) == f && (f == IPv4 || a.IsLinkLocalUnicast()) {
 			return a
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/tib"
 	"github.com/pimsm/pimsm/wire"
@@ -26,7 +27,7 @@ type filter struct {
 // adds to what IGMP or MLD ask for.
 func (r *Router) Join(ifIndex int, group netip.Addr, sources ...netip.Addr) error {
 	for _, s := range sources {
-		if !r.isRoutable(s) {
+		if !r.isRoutable(inet.Plain(s)) {
 			return fmt.Errorf("pim: %v is not a routable %v source", s, r.family)
 		}
 	}
@@ -53,11 +54,13 @@ func (r *Router) Leave(ifIndex int, group netip.Addr) error {
 // Hosts can name any source, so those that cannot be routed are left out and
 // counted. In an SSM range only named sources have any effect.
 func (r *Router) SetMembership(m Membership) error {
+	m.Group = inet.Plain(m.Group)
 	if !r.isGroup(m.Group) {
 		return fmt.Errorf("pim: %v is not a routable %v group", m.Group, r.family)
 	}
 	f := filter{origin: m.Origin, exclude: m.Exclude}
 	for _, s := range m.Sources {
+		s = inet.Plain(s)
 		if wire.FamilyOf(s) != r.family {
 			return fmt.Errorf("pim: the source %v is not an %v address", s, r.family)
 		}

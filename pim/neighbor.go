@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/wire"
 )
@@ -164,15 +165,23 @@ func (r *Router) setStaticNeighbor(ifc *iface) {
 }
 
 // RemoveNeighbor declares a neighbor down without waiting for its holdtime, as
-// when BFD has lost it (RFC 9186). Its next Hello brings it back. An address that
-// is no neighbor's is no error.
+// when BFD has lost it (RFC 9186). Its next Hello brings it back. The address may be
+// its primary or a secondary one. A unicast address of the router's family that is
+// no neighbor's is no error.
 func (r *Router) RemoveNeighbor(ifIndex int, addr netip.Addr) error {
-	if !addr.IsValid() {
-		return fmt.Errorf("pim: %v is not a neighbor's address", addr)
-	}
+	addr = inet.Plain(addr)
 	return r.updateInterface(ifIndex, func(ifc *iface) error {
-		if n := ifc.neighbor(addr); n != nil {
+		n := ifc.neighbor(addr)
+		for _, other := range ifc.neighbors {
+			if n == nil && slices.Contains(other.hello.Addresses, addr) {
+				n = other
+			}
+		}
+		switch {
+		case n != nil:
 			r.dropNeighbor(ifc, n, "declared down")
+		case wire.FamilyOf(addr) != r.family || !isHost(addr):
+			return fmt.Errorf("pim: %v is not an %v neighbor's address", addr, r.family)
 		}
 		return nil
 	})

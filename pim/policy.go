@@ -153,6 +153,7 @@ func inRanges(ranges []netip.Prefix, a netip.Addr) bool {
 
 // IsSSM reports whether a group is in one of the policy's SSM ranges.
 func (p *Policy) IsSSM(group netip.Addr) bool {
+	group = inet.Plain(group)
 	if p.SSMRanges == nil {
 		return inet.IsSSM(group)
 	}

@@ -40,13 +40,14 @@ func (r *Router) HandleReports(reports []mfib.Report) {
 	defer r.leave()
 	r.answering = true
 	for i := range reports {
-		report := &reports[i]
+		report := reports[i]
+		report.Flow = plainFlow(report.Flow)
 		r.counters.reports++
 		if report.Kind < mfib.NoEntry || report.Kind > mfib.Arrived {
 			r.drop(DropUnsupported, report.IfIndex, report.Source)
 		} else if r.ifaces[report.IfIndex] == nil && report.IfIndex != mfib.RegisterTunnel {
 			r.drop(DropNoInterface, report.IfIndex, report.Source)
-		} else if tunnel, ok := r.tib.Report(*report); ok {
+		} else if tunnel, ok := r.tib.Report(report); ok {
 			r.encapsulate(report.Packet, tunnel)
 		}
 	}
@@ -54,6 +55,7 @@ func (r *Router) HandleReports(reports []mfib.Report) {
 
 // receive returns why the packet was dropped, if it was.
 func (r *Router) receive(p *Packet) DropReason {
+	p = plainPacket(p)
 	if wire.FamilyOf(p.Src) != r.family || wire.FamilyOf(p.Dst) != r.family || !isHost(p.Src) {
 		return DropBadAddress
 	}

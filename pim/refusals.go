@@ -46,7 +46,7 @@ func (r *Router) MembershipRefused(ifIndex int, f mfib.Flow, why DropReason) {
 		return
 	}
 	defer r.leave()
-	r.refusals.note(refusal{f, why, ifIndex, r.now})
+	r.refusals.note(refusal{plainFlow(f), why, ifIndex, r.now})
 }
 
 func (rs *refusals) note(r refusal) {

@@ -217,6 +217,7 @@ func (r *Router) receiveRegisterStop(p *Packet, m *wire.RegisterStop) DropReason
 // source's tree. The announcement holds for Timers.KeepalivePeriod, or as long as
 // data comes. [EventSourceActive] is the other direction.
 func (r *Router) AnnounceSource(f mfib.Flow) error {
+	f = plainFlow(f)
 	if !r.isRoutable(f.Source) || !r.isGroup(f.Group) {
 		return fmt.Errorf("pim: %v is not a routable %v flow", f, r.family)
 	}

@@ -9,6 +9,9 @@
 //
 // A Router serves one address family and one routing table, so dual stack takes
 // two. Given the same random source and the same inputs, it sends the same bytes.
+//
+// An address with a zone, or an IPv4-mapped address or prefix, is refused with an
+// error in settings and in a [Link]. Everywhere else it stands for the plain one.
 package pim
 
 import (

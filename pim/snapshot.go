@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/tib"
 	"github.com/pimsm/pimsm/wire"
@@ -95,7 +96,7 @@ type Entry struct {
 }
 
 // EntryFilter chooses entries. A zero prefix matches all, and an entry without a
-// source matches any Sources.
+// source matches any Sources. A prefix of an impossible length matches nothing.
 type EntryFilter struct {
 	Groups, Sources netip.Prefix
 }
@@ -108,8 +109,12 @@ type EntryFilter struct {
 // walk is seen exactly once.
 func (r *Router) Entries(f EntryFilter) iter.Seq[Entry] {
 	return func(yield func(Entry) bool) {
+		groups, sources := inet.PlainPrefix(f.Groups), inet.PlainPrefix(f.Sources)
+		if f.Groups.Addr().IsValid() && !groups.IsValid() || f.Sources.Addr().IsValid() && !sources.IsValid() {
+			return
+		}
 		r.mu.Lock()
-		cursor := r.tib.Walk(f.Groups, f.Sources)
+		cursor := r.tib.Walk(groups, sources)
 		r.mu.Unlock()
 		var states []tib.State
 		for !cursor.Done() {
@@ -130,7 +135,7 @@ func (r *Router) Entries(f EntryFilter) iter.Seq[Entry] {
 func (r *Router) Entry(f mfib.Flow) (Entry, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if s, ok := r.tib.State(f); ok {
+	if s, ok := r.tib.State(plainFlow(f)); ok {
 		return r.withActivity(s)[0], true
 	}
 	return Entry{}, false
@@ -166,5 +171,6 @@ func (r *Router) withActivity(states ...tib.State) []Entry {
 func (r *Router) RPF(f mfib.Flow) tib.RPF {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	f = plainFlow(f)
 	return r.tib.RPF(f.Source, f.Group, false)
 }

@@ -10,8 +10,9 @@ type Packet struct {
 	// IfIndex is the interface on which the packet arrived, or on which it must
 	// leave. It is zero in an outgoing packet that unicast routing is to carry.
 	IfIndex int
-	// Src and Dst have no zone. Src is covered by the IPv6 checksum, so a
-	// transport must send from exactly this address.
+	// Src and Dst have no zone in an outgoing packet. In an incoming one, zones are
+	// ignored and IPv4-mapped addresses count as IPv4. Src is covered by the IPv6
+	// checksum, so a transport must send from exactly this address.
 	Src, Dst netip.Addr
 	// TOS is the IPv4 type of service or IPv6 traffic class: DSCP and ECN.
 	TOS uint8

@@ -69,7 +69,7 @@ func (m *bgpMRIB) follow(ctx context.Context, s *server.BgpServer, changed func(
 
 func (m *bgpMRIB) apply(p *apiutil.Path) error {
 	nlri, ok := p.Nlri.(*bgp.IPAddrPrefix)
-	if !ok {
+	if !ok || nlri.Prefix.Addr().Is4In6() { // The tables would take that IPv6 route for an IPv4 one.
 		return nil
 	}
 	var table *routetable.Table

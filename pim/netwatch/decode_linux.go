@@ -140,8 +140,9 @@ func decodeRoute(b []byte) (key routeKey, r route, ok bool) {
 		r.hops = []hop{only}
 	}
 	key.prefix = netip.PrefixFrom(dst, int(m.Dst_len)).Masked()
-	// Every link has the link-local and multicast prefixes.
-	return key, r, key.prefix.IsValid() && !dst.IsMulticast() && (dst.Is4() || !dst.IsLinkLocalUnicast()) &&
+	// Every link has the link-local and multicast prefixes. An IPv6 route for
+	// IPv4-mapped addresses, which some systems add to block them, is no IPv4 route.
+	return key, r, key.prefix.IsValid() && !dst.Is4In6() && !dst.IsMulticast() && (dst.Is4() || !dst.IsLinkLocalUnicast()) &&
 		r.kind != unix.RTN_BROADCAST && r.kind != unix.RTN_ANYCAST && r.kind != unix.RTN_MULTICAST
 }
 

@@ -467,3 +467,13 @@ func TestLookupAllocatesNothing(t *testing.T) {
 	w, a := r.open(netwatch.Config{}), netip.MustParseAddr("10.0.0.1")
 	assert.Zero(t, testing.AllocsPerRun(1000, func() { w.Lookup(a) }))
 }
+
+func TestAnIPv6RouteForMappedAddressesIsNoIPv4Route(t *testing.T) {
+	r := newRig(t)
+	r.Route("add 0.0.0.0/0 via 10.0.1.2")
+	r.Route("add unreachable ::ffff:0:0/96")
+	r.watch(netwatch.Config{})
+	r.Route("add unreachable ::ffff:192.0.2.0/120")
+	r.sync()
+	r.expect("192.0.2.1", "e1>10.0.1.2 [1/0]")
+}

@@ -79,7 +79,7 @@ type Policy struct {
 // checked returns a valid policy that shares no memory with p.
 func (p Policy) checked() (Policy, error) {
 	for _, r := range p.SSMRanges {
-		if !r.IsValid() || !r.Masked().Addr().IsMulticast() {
+		if !r.IsValid() || r.Addr().Is4In6() || !r.Masked().Addr().IsMulticast() {
 			return p, fmt.Errorf("querier: SSM range %v is not a multicast prefix", r)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"sync"
 
+	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/internal/limit"
 	"github.com/pimsm/pimsm/internal/part"
 	"github.com/pimsm/pimsm/internal/timer"
@@ -128,7 +129,9 @@ func (q *Querier) Close() error {
 func (q *Querier) HandlePackets(packets []pim.Packet) {
 	_ = q.do(func(c *core) error { // A closed querier has no use for packets.
 		for i := range packets {
-			c.receive(&packets[i])
+			p := packets[i]
+			p.Src, p.Dst = inet.Plain(p.Src), inet.Plain(p.Dst)
+			c.receive(&p)
 		}
 		return nil
 	})
@@ -141,16 +144,26 @@ func (q *Querier) SetInterface(link pim.Link, config InterfaceConfig) error {
 	link.Name = cmp.Or(link.Name, "if"+strconv.Itoa(link.Index))
 	return q.do(func(c *core) error {
 		config, err := config.checked(&c.proto)
-		switch {
-		case link.Index < 1 || link.Index > math.MaxInt32:
-			err = errors.New("the index must be from 1 to 2³¹-1")
-		case link.MTU < 0:
-			err = errors.New("the MTU is negative")
-		case err == nil:
+		if err = cmp.Or(checkLink(link), err); err == nil {
 			err = c.setInterface(link, config)
 		}
 		return interfaceError(link, err)
 	})
+}
+
+func checkLink(link pim.Link) error {
+	switch {
+	case link.Index < 1 || link.Index > math.MaxInt32:
+		return errors.New("the index must be from 1 to 2³¹-1")
+	case link.MTU < 0:
+		return errors.New("the MTU is negative")
+	}
+	for _, p := range link.Addrs {
+		if a := p.Addr(); !p.IsValid() || a.IsMulticast() || a.IsUnspecified() || a.Is4In6() {
+			return fmt.Errorf("%v is not an interface address", p)
+		}
+	}
+	return nil
 }
 
 // RemoveInterface stops using an interface, and withdraws its members from the

@@ -165,3 +165,28 @@ func TestLogsAreLimitedByReason(t *testing.T) {
 		r.wantDrops(drops{querier.DropSSM: 1000, querier.DropGroup: 1})
 	})
 }
+
+func TestOtherFormsOfAnAddress(t *testing.T) {
+	run(t, defaults, func(r *rig) {
+		hear := func(p pim.Packet) {
+			p = seal(p)
+			p.Src, p.Dst = netip.AddrFrom16(p.Src.As16()), netip.AddrFrom16(p.Dst.As16())
+			if r.family == pim.IPv6 {
+				p.Src, p.Dst = p.Src.WithZone("e0"), p.Dst.WithZone("e0")
+			}
+			packets := []pim.Packet{p}
+			r.HandlePackets(packets)
+			require.Equal(r, p, packets[0])
+		}
+		hear(r.oldReport(r.group))
+		hear(r.query(ask{from: lower}))
+		r.wantDrops(drops{})
+		require.Equal(r, r.node(host), r.Members()[0].LastReporter)
+		require.Equal(r, r.node(lower), r.state().Querier)
+
+		link := pim.Link{Index: 2, Addrs: []netip.Prefix{netip.MustParsePrefix("::ffff:10.0.0.5/120")}}
+		require.ErrorContains(r, r.SetInterface(link, defaults), "not an interface address")
+		policy := querier.Policy{SSMRanges: []netip.Prefix{netip.MustParsePrefix("::ffff:232.0.0.0/104")}}
+		require.ErrorContains(r, r.SetPolicy(policy), "SSM range")
+	})
+}

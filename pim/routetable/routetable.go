@@ -14,6 +14,7 @@ import (
 
 	"github.com/gaissmai/bart"
 
+	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/pim"
 )
 
@@ -22,6 +23,9 @@ import (
 //
 // A route that has no paths and is not Local makes its prefix unreachable, even
 // where a shorter prefix covers it.
+//
+// Zones are ignored, and an IPv4-mapped address or prefix stands for the IPv4 one.
+// So a host that copies an IPv6 routing table must leave out ::ffff:0:0/96.
 type Table struct {
 	mu        sync.RWMutex
 	routes    bart.Table[pim.Route]
@@ -42,7 +46,7 @@ func (t *Table) OnRoutes(f func(prefixes ...netip.Prefix)) {
 func (t *Table) Lookup(addr netip.Addr) (pim.Route, bool) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	r, _ := t.routes.Lookup(addr)
+	r, _ := t.routes.Lookup(inet.Plain(addr))
 	if len(r.Paths) == 0 && !r.Local {
 		return pim.Route{}, false
 	}
@@ -55,7 +59,7 @@ func (t *Table) Set(prefix netip.Prefix, r pim.Route) error {
 	if err := check(prefix, r); err != nil {
 		return err
 	}
-	t.change(func() []netip.Prefix { return t.set(nil, prefix.Masked(), r) })
+	t.change(func() []netip.Prefix { return t.set(nil, inet.PlainPrefix(prefix), r) })
 	return nil
 }
 
@@ -63,9 +67,10 @@ func (t *Table) Set(prefix netip.Prefix, r pim.Route) error {
 func (t *Table) Delete(prefixes ...netip.Prefix) {
 	t.change(func() (changed []netip.Prefix) {
 		for _, p := range prefixes {
+			p = inet.PlainPrefix(p)
 			if _, ok := t.routes.Get(p); ok {
 				t.routes.Delete(p)
-				changed = append(changed, p.Masked())
+				changed = append(changed, p)
 			}
 		}
 		return changed
@@ -80,10 +85,11 @@ func (t *Table) Replace(routes map[netip.Prefix]pim.Route) error {
 		if err := check(p, r); err != nil {
 			return err
 		}
-		if _, twice := masked[p.Masked()]; twice {
-			return fmt.Errorf("routetable: two routes for %v", p.Masked())
+		p = inet.PlainPrefix(p)
+		if _, twice := masked[p]; twice {
+			return fmt.Errorf("routetable: two routes for %v", p)
 		}
-		masked[p.Masked()] = r
+		masked[p] = r
 	}
 	t.change(func() (changed []netip.Prefix) {
 		for p := range t.routes.All() {
@@ -136,6 +142,9 @@ func equal(a, b pim.Route) bool {
 func check(p netip.Prefix, r pim.Route) error {
 	if !p.IsValid() {
 		return fmt.Errorf("routetable: %v", p)
+	}
+	if !inet.PlainPrefix(p).IsValid() {
+		return fmt.Errorf("routetable: %v is IPv4-mapped, but has no IPv4 prefix's length", p)
 	}
 	for _, path := range r.Paths {
 		if path.IfIndex <= 0 {

@@ -112,3 +112,24 @@ func TestReplaceIsOneStep(t *testing.T) {
 		require.True(t, ok)
 	}
 }
+
+func TestOtherFormsOfAnAddress(t *testing.T) {
+	var table routetable.Table
+	var changed []netip.Prefix
+	table.OnRoutes(func(p ...netip.Prefix) { changed = append(changed, p...) })
+	has := func(a string) bool {
+		_, ok := table.Lookup(addr(a))
+		return ok
+	}
+	require.NoError(t, table.Replace(map[netip.Prefix]pim.Route{prefix("::ffff:10.1.2.3/112"): via(1), prefix("2001:db8::1/32"): via(1)}))
+	require.NoError(t, table.Set(prefix("::ffff:10.2.0.0/16"), via(1)))
+	for _, a := range []string{"10.1.0.1", "10.2.0.1", "::ffff:10.1.0.1", "2001:db8::2%eth0"} {
+		assert.True(t, has(a), a)
+	}
+	table.Delete(prefix("::ffff:10.2.0.9/112"))
+	assert.False(t, has("10.2.0.1"))
+	assert.Equal(t, []netip.Prefix{prefix("10.1.0.0/16"), prefix("2001:db8::/32"), prefix("10.2.0.0/16"), prefix("10.2.0.0/16")}, changed)
+
+	assert.ErrorContains(t, table.Set(prefix("::ffff:10.0.0.0/64"), via(1)), "IPv4-mapped")
+	assert.ErrorContains(t, table.Replace(map[netip.Prefix]pim.Route{prefix("::ffff:10.0.0.0/104"): via(1), prefix("10.0.0.0/8"): via(2)}), "two routes")
+}
