@@ -120,10 +120,14 @@ func (r *Router) SetInterface(link Link, c InterfaceConfig) error {
 				return fmt.Errorf("pim: interface %s: %w", link.Name, err)
 			}
 		}
-		if ifc == nil {
+		isNew := ifc == nil
+		if isNew {
 			ifc = r.newInterface(link.Index)
 		}
 		r.configure(ifc, link, c)
+		if isNew {
+			r.restoreMembers(ifc)
+		}
 		if !ifc.addr.IsValid() && r.routableAddr(ifc).IsValid() {
 			r.warn("the interface is idle until it has a link-local address", r.ifaceAttr(link.Index))
 		}
@@ -253,11 +257,20 @@ func (r *Router) silence(ifc *iface, why string) {
 }
 
 // RemoveInterface says goodbye on a link, if it still can, and forgets the link
-// with its neighbors and members. The interface is gone even after an error from
-// the plane or the transport. An unknown index is no error.
+// with its neighbors. The interface is gone even after an error from the plane or
+// the transport. An unknown index is no error.
+//
+// The link's members wait for its return, and Join, Leave and SetMembership go on
+// working for its index. SetInterface with the same index and name brings them all
+// back. With the same name and a new index, it brings back those of Join. With the
+// same index and another name, it is for another link, and they are forgotten.
+//
+// The router remembers 4,096 removed links, with members for [Limits].Entries
+// entries in all. Beyond that it forgets the longest absent, and logs it.
 func (r *Router) RemoveInterface(index int) error {
 	return r.update(func() error {
 		if ifc := r.ifaces[index]; ifc != nil {
+			r.rememberMembers(ifc)
 			return r.removeInterface(ifc)
 		}
 		return nil

@@ -19,7 +19,8 @@ const (
 type Link struct {
 	// Index is the host's number for the interface, from 1 to 2³¹-1.
 	Index int
-	// Name is for logs and snapshots.
+	// Name is for logs and snapshots, and tells a link that has come back from
+	// another that has taken its index.
 	Name string
 	// MTU is the largest IP packet that the link carries. Zero means 1500.
 	MTU int

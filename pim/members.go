@@ -24,7 +24,8 @@ type filter struct {
 
 // Join makes a static member: the link gets the group from the given sources, or
 // with none from all. It replaces an earlier Join for the link and group, and
-// adds to what IGMP or MLD ask for.
+// adds to what IGMP or MLD ask for. It lasts until Leave, even if the link goes
+// and comes back: see [Router.RemoveInterface].
 func (r *Router) Join(ifIndex int, group netip.Addr, sources ...netip.Addr) error {
 	for _, s := range sources {
 		if !r.isRoutable(inet.Plain(s)) {
@@ -72,27 +73,55 @@ func (r *Router) SetMembership(m Membership) error {
 	slices.SortFunc(f.sources, netip.Addr.Compare)
 	f.sources = slices.Compact(f.sources)
 
-	return r.updateInterface(m.IfIndex, func(ifc *iface) error {
+	return r.update(func() error {
 		if unroutable {
 			r.drop(DropBadAddress, m.IfIndex, m.Group)
 		}
-		old := ifc.members[m.Group]
-		filters := slices.DeleteFunc(slices.Clone(old), func(o filter) bool { return o.origin == f.origin })
-		if f.exclude || len(f.sources) > 0 {
-			filters = append(filters, f)
+		if ifc := r.ifaces[m.IfIndex]; ifc != nil {
+			return r.setMember(ifc, m.Group, f)
 		}
-		err := r.tib.SetLocal(m.IfIndex, merge(old).changesTo(merge(filters), m.Group))
-		if errors.Is(err, tib.ErrLimit) {
-			r.refuse(DropEntryLimit, m.IfIndex, mfib.Flow{Group: m.Group})
-			return fmt.Errorf("%w: no room among %d entries for %v", ErrLimit, r.limits.Entries, m.Group)
-		} else if err != nil {
-			return fmt.Errorf("pim: %w", err)
+		if l := r.absent.find(m.IfIndex); l != nil {
+			return r.setAbsentMember(l, m.Group, f)
 		}
-		if ifc.members[m.Group] = filters; len(filters) == 0 {
-			delete(ifc.members, m.Group)
-		}
-		return nil
+		return fmt.Errorf("%w: %d", ErrNoInterface, m.IfIndex)
 	})
+}
+
+// setMember replaces one origin's filter for a group on an interface.
+func (r *Router) setMember(ifc *iface, group netip.Addr, f filter) error {
+	old := ifc.members[group]
+	filters := withFilter(old, f)
+	err := r.tib.SetLocal(ifc.link.Index, merge(old).changesTo(merge(filters), group))
+	if errors.Is(err, tib.ErrLimit) {
+		return r.noRoomForMember(ifc.link.Index, group)
+	} else if err != nil {
+		return fmt.Errorf("pim: %w", err)
+	}
+	storeFilters(ifc.members, group, filters)
+	return nil
+}
+
+func (r *Router) noRoomForMember(ifIndex int, group netip.Addr) error {
+	r.refuse(DropEntryLimit, ifIndex, mfib.Flow{Group: group})
+	return fmt.Errorf("%w: no room among %d entries for %v", ErrLimit, r.limits.Entries, group)
+}
+
+// withFilter returns a copy of filters in which f replaces that of its origin. A
+// filter that wants nothing is left out.
+func withFilter(filters []filter, f filter) []filter {
+	filters = slices.DeleteFunc(slices.Clone(filters), func(o filter) bool { return o.origin == f.origin })
+	if f.exclude || len(f.sources) > 0 {
+		filters = append(filters, f)
+	}
+	return filters
+}
+
+func storeFilters(members map[netip.Addr][]filter, group netip.Addr, filters []filter) {
+	if len(filters) == 0 {
+		delete(members, group)
+	} else {
+		members[group] = filters
+	}
 }
 
 // wanted is the local membership of §4.1.5 for one group and link.

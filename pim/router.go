@@ -66,6 +66,7 @@ type Router struct {
 	queue timer.Queue[*timer.Func]
 
 	ifaces map[int]*iface
+	absent absentLinks
 	// own counts the interfaces that have each address.
 	own  map[netip.Addr]int
 	ways ways
@@ -216,7 +217,7 @@ func (r *Router) Close() error {
 	for _, ifc := range r.sortedIfaces() {
 		err = errors.Join(err, r.removeInterface(ifc))
 	}
-	r.closed = true
+	r.closed, r.absent = true, absentLinks{}
 	r.alarm.stop()
 	for _, s := range r.subscriptions {
 		close(s.events)

@@ -68,13 +68,19 @@ func (c *core) setInterface(link pim.Link, config InterfaceConfig) error {
 	}
 	link.Addrs = slices.Clone(link.Addrs)
 	link.MTU = cmp.Or(link.MTU, 1500)
-	old := ifc.config
+	old, renamed := ifc.config, link.Name != ifc.link.Name
+	if renamed {
+		for _, g := range ifc.groups {
+			g.unconfirmed = true
+		}
+	}
 	ifc.link, ifc.config = link, config
 
 	if addr := link.PrimaryAddr(c.proto.family); addr != ifc.addr {
 		c.addressChanged(ifc, addr)
-	} else if ifc.isQuerier() && (config.Timers != old.Timers || config.Version != old.Version) {
-		// Hosts and other routers learn the new values from a query.
+	} else if ifc.isQuerier() && (config.Timers != old.Timers || config.Version != old.Version || renamed) {
+		// Hosts and other routers learn the new values from a query, and the answers
+		// confirm the groups.
 		ifc.startupLeft = min(ifc.startupLeft, config.Timers.StartupQueryCount)
 		c.sendGeneralQuery(ifc)
 	}

@@ -25,9 +25,12 @@ type group struct {
 	groupQueryAt, sourceQueryAt timer.Time
 	queriesLeft                 uint8
 
-	refused  bool // the sink does not have the current filter
-	reporter netip.Addr
-	created  timer.Time
+	refused bool // the sink does not have the current filter
+	// unconfirmed says that no host has asked for the group since the interface's
+	// name changed. The sink may have taken that for a new link, without members.
+	unconfirmed bool
+	reporter    netip.Addr
+	created     timer.Time
 }
 
 // source is a source record. In EXCLUDE (X,Y), X are those whose timer runs and

@@ -290,3 +290,18 @@ func TestConcurrentUse(t *testing.T) {
 	r.told = r.told[len(r.told)-1:]
 	r.wantTold("INCLUDE[]")
 }
+
+// A router takes a new name on an old index for another link, without members.
+func TestMembersAreToldAgainAfterARename(t *testing.T) {
+	run(t, defaults, func(r *rig) {
+		r.report(isEx)
+		r.wantTold("EXCLUDE[]")
+		r.link.Name = "e1"
+		r.configure(defaults)
+		r.wantGeneral(0)
+		r.wantTold()
+		r.report(isEx)
+		r.report(isEx)
+		r.wantTold("EXCLUDE[]")
+	})
+}

@@ -59,10 +59,15 @@ func (c *core) handleRecord(ifc *iface, from netip.Addr, v version, r gmp.Record
 		r.Sources = nil
 	}
 
-	if excludes(r.Type) || includes(r.Type) && len(r.Sources) > 0 {
+	asks := excludes(r.Type) || includes(r.Type) && len(r.Sources) > 0
+	if asks {
 		g.reporter = from
 	}
 	c.update(g, func() { c.applyRecord(g, from, r) })
+	if asks && g.unconfirmed {
+		g.unconfirmed = false
+		c.tellSink(g, c.after)
+	}
 }
 
 // refuse drops a request, and tells the sink if a filter or a limit was the cause.

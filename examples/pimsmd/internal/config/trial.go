@@ -95,6 +95,8 @@ func (t *trial) member(group netip.Addr, sources []netip.Addr) error {
 		if !f.AllGroups().Contains(group) {
 			return nil
 		}
+		// A member would outlast the link, and come back in every later trial.
+		defer func() { _ = r.Leave(trialLink.Index, group) }()
 		return r.Join(trialLink.Index, group, sources...)
 	})
 }

@@ -189,8 +189,15 @@ func (s *stack) setStaticMembers(l *link) (first error) {
 }
 
 func (s *stack) removeLink(l *link) error {
-	if delete(s.links, l.Index); !l.added {
+	delete(s.links, l.Index)
+	if !l.added {
 		return nil
 	}
-	return errors.Join(s.querier.RemoveInterface(l.Index), s.router.RemoveInterface(l.Index))
+	// The router would keep the static members for the link's return, but the config
+	// may have others by then.
+	var errs []error
+	for _, group := range slices.SortedFunc(maps.Keys(l.members), netip.Addr.Compare) {
+		errs = append(errs, s.router.Leave(l.Index, group))
+	}
+	return errors.Join(append(errs, s.querier.RemoveInterface(l.Index), s.router.RemoveInterface(l.Index))...)
 }
