@@ -3,9 +3,11 @@ package bsr
 import (
 	"cmp"
 	"math"
+	"net/netip"
 	"slices"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/wire"
@@ -16,6 +18,8 @@ type advertiser struct {
 	crpt    timer.Func
 	repeats int     // messages still to follow after a back-off
 	sent    []offer // what the BSR was last told, sorted
+	// shared are the addresses in sent that were anycast ones at that time.
+	shared []netip.Addr
 }
 
 // advertiseSoon starts the three quick advertisements that a new BSR gets, and
@@ -49,16 +53,38 @@ func (z *zone) advertise() {
 	foreign := func(o offer) bool { return !e.owns(o.rp) }
 	z.withdrawOffers(slices.DeleteFunc(slices.Clone(a.sent), foreign))
 	a.sent = slices.DeleteFunc(z.wantedOffers(), foreign)
+	a.shared = a.shared[:0]
+	for _, o := range a.sent {
+		if e.isShared(o.rp) {
+			a.shared = append(a.shared, o.rp)
+		}
+	}
 	z.sendOffers(a.sent, wire.HoldtimeOf(e.set.AdvHoldtime))
 }
 
+// followAddresses advertises at once if an address on offer has come or gone.
+func (z *zone) followAddresses() {
+	a := &z.advertiser
+	owned := slices.DeleteFunc(z.wantedOffers(), func(o offer) bool { return !z.e.host.IsLocal(o.rp) })
+	if a.repeats == 0 && !slices.Equal(owned, a.sent) && z.advertiseSoon() {
+		z.advertise()
+	}
+}
+
+func (e *Engine) isShared(addr netip.Addr) bool {
+	host, ok := e.host.(interface{ IsShared(netip.Addr) bool })
+	return ok && host.IsShared(addr) && e.deviations.On(deviation.KeepSharedRP)
+}
+
 // withdrawOffers takes back what was advertised and is not in keep, which is sorted.
+// An anycast address is left to time out: the BSR has one entry for all the routers
+// that offer it, and would take them all out of the RP-set.
 func (z *zone) withdrawOffers(keep []offer) {
 	var kept, gone []offer
 	for _, o := range z.advertiser.sent {
 		if _, ok := slices.BinarySearchFunc(keep, o, compareOffers); ok {
 			kept = append(kept, o)
-		} else {
+		} else if !z.e.isShared(o.rp) && !slices.Contains(z.advertiser.shared, o.rp) {
 			gone = append(gone, o)
 		}
 	}

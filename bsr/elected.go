@@ -18,6 +18,8 @@ type electedState struct {
 	earliest   timer.Time // BS_Min_Interval after the last Bootstrap
 	news       bool       // the C-RP-set has changed since then
 	tag        uint16     // of the last Bootstrap
+	// reached are the interfaces that had neighbors at the last Bootstrap.
+	reached []int
 }
 
 // removal is a range that has lost an RP. It is listed for BS_Timeout even if it
@@ -125,7 +127,12 @@ func (z *zone) originate() {
 		return
 	}
 	m := z.compose(z.mine.priority)
-	z.flood(m)
+	if z.mustAskFirst() && !isEmpty(m) {
+		z.askForCandidates(m)
+	} else {
+		z.flood(m)
+	}
+	z.elected.reached = z.reach()
 	z.store(m)
 }
 
@@ -144,7 +151,7 @@ func (z *zone) resign() {
 
 func (z *zone) stepDown() {
 	z.elected.candidates.clear()
-	z.elected.removals = nil
+	z.elected.removals, z.elected.reached = nil, nil
 }
 
 // compose makes the next Bootstrap, in one piece.

@@ -1,6 +1,7 @@
 package bsr
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -10,7 +11,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/limit"
+	"github.com/pimsm/pimsm/internal/part"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/wire"
 )
@@ -28,6 +31,8 @@ type Engine struct {
 	rand   *rand.Rand
 	log    *limit.Log
 	set    settings
+	// deviations is nil outside tests.
+	deviations *deviation.Switches
 
 	epoch        timer.Epoch
 	now, started timer.Time
@@ -51,15 +56,16 @@ type EngineConfig struct {
 
 // NewEngine returns an engine that stands for nothing yet.
 func NewEngine(c EngineConfig) (*Engine, error) {
-	if c.Table == nil || c.Host == nil || c.Rand == nil {
-		return nil, errors.New("bsr: an engine needs a table, a host and a random source")
+	err := cmp.Or(part.Required("EngineConfig.Table", c.Table), part.Required("EngineConfig.Host", c.Host), part.Required("EngineConfig.Rand", c.Rand))
+	if err != nil {
+		return nil, fmt.Errorf("bsr: %w", err)
 	}
 	family := c.Table.family
 	if family != wire.IPv4 && family != wire.IPv6 {
 		return nil, fmt.Errorf("bsr: %v is neither IPv4 nor IPv6", family)
 	}
 	e := &Engine{family: family, table: c.Table, host: c.Host, rand: c.Rand, log: limit.NewLog(c.Logger), epoch: timer.NewEpoch(c.Now)}
-	e.started = e.epoch.Time(c.Now)
+	e.started, e.deviations = e.epoch.Time(c.Now), deviation.Of(c.Host)
 	return e, e.Configure(c.Now, Config{})
 }
 
@@ -98,10 +104,14 @@ func (e *Engine) Configure(now time.Time, c Config) error {
 }
 
 // InterfacesChanged must be called when the zones of [Host.Interfaces] have
-// changed.
+// changed. Call it too when [Host.IsLocal] has, or a candidate RP acts on that only
+// at its next advertisement.
 func (e *Engine) InterfacesChanged(now time.Time) {
 	if e.enter(now) {
 		e.configureZones()
+		for _, z := range e.zones {
+			z.followAddresses()
+		}
 		e.publish()
 	}
 }
@@ -145,6 +155,9 @@ func (e *Engine) enter(now time.Time) bool {
 }
 
 func (e *Engine) start(t *timer.Func, d time.Duration) { e.timers.Set(t, e.now.Add(d)) }
+
+// startingUp reports whether Bootstraps that greet a new router are still taken.
+func (e *Engine) startingUp() bool { return e.now.Sub(e.started) <= e.set.Period }
 
 // owns reports whether a candidate's address is this router's, and warns if not.
 func (e *Engine) owns(addr netip.Addr) bool {

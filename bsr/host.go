@@ -13,6 +13,10 @@ import (
 //
 // It will gain no method. Whatever more an engine comes to need will be an
 // optional interface, or a field of [Interface] whose zero value changes nothing.
+//
+// A host with anycast RPs should also have a method IsShared(netip.Addr) bool, which
+// reports whether other routers have an address too. The engine never withdraws
+// such an address.
 type Host interface {
 	// Interfaces returns the interfaces that run PIM, in a stable order.
 	Interfaces() []Interface

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/wire"
 )
@@ -94,7 +95,7 @@ func (z *zone) store(m *wire.Bootstrap) {
 	e := z.e
 	if !z.last.includes(m, e.now) {
 		// A BSR that suddenly knows no RP has restarted, too fast to be timed out.
-		if isEmpty(m) && len(z.last.Groups) > 0 {
+		if isEmpty(m) && len(z.last.Groups) > 0 && e.deviations.On(deviation.AdvertiseToEmptyBSR) {
 			z.advertiseSoon()
 		}
 		z.last = message{Bootstrap: *m, index: make(map[netip.Prefix]int), until: e.now.Add(e.set.MinInterval)}

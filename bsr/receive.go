@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/wire"
 )
 
@@ -24,19 +25,17 @@ func (e *Engine) HandleBootstrap(now time.Time, on Interface, src, dst netip.Add
 	own := *m
 	own.NoForward = m.NoForward || !dst.IsMulticast()
 	z := e.zone(name)
-	if m.BSR == z.mine.addr {
-		// A neighbor has handed back what this router sent before it restarted. That
-		// is no rival to wait for, but the RP-set is the one in use.
-		if own.NoForward && z.state == Pending {
-			z.store(&own)
-		} else {
-			e.host.Dropped(DropNotRPF, src)
-		}
-		return
-	}
 	ev := classify(z.state, z.mine.weight, z.bsr, weight{m.Priority, m.BSR})
-	if z.step(ev, &own) == 0 {
+	switch ours := m.BSR == z.mine.addr; {
+	case own.NoForward && (z.state == Pending || z.state == Elected) && (ours || ev != preferredBSM) &&
+		e.deviations.On(deviation.RestartedBSRKeepsRPSet):
+		z.inherit(&own)
+	case ours:
+		e.host.Dropped(DropNotRPF, src)
+	case z.step(ev, &own) == 0:
 		e.host.Dropped(DropNotPreferred, src)
+	case !own.NoForward && z.bsr.addr == m.BSR:
+		z.upstream = on.Index
 	}
 }
 
@@ -65,7 +64,7 @@ func (e *Engine) checkBootstrap(on Interface, src, dst netip.Addr, m *wire.Boots
 		return zone, DropBorder, false
 	case !quickStart && !e.host.IsRPFNeighbor(on.Index, src, m.BSR, zone):
 		return zone, DropNotRPF, false
-	case quickStart && (e.now.Sub(e.started) > e.set.Period || known && !e.zones[i].awaits(m)):
+	case quickStart && (!e.startingUp() || known && !e.zones[i].awaits(m)):
 		return zone, DropNotStarting, false
 	case !e.host.AcceptBootstrap(on.Index, m.BSR, zone):
 		return zone, DropFiltered, false

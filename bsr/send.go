@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/wire"
@@ -20,6 +21,9 @@ func (e *Engine) Greet(now time.Time, on Interface, neighbors ...netip.Addr) {
 		return
 	}
 	for _, z := range e.zones {
+		if z.state == Elected && z.mustAskFirst() {
+			z.originateSoon()
+		}
 		if !z.bsr.addr.IsValid() || z.last.BSR != z.bsr.addr || on.bounds(z.name) {
 			continue
 		}
@@ -32,6 +36,26 @@ func (e *Engine) Greet(now time.Time, on Interface, neighbors ...netip.Addr) {
 				e.send(on, neighbor, &m)
 			}
 		}
+	}
+}
+
+// Resend sends each zone's last Bootstrap on a link that has a new or restarted
+// neighbor, as if it had only now arrived. Unlike a greeting, it is taken after
+// start-up and is passed on, so it reaches all the routers that missed it for want of
+// that neighbor. The owner calls it on every router, after the triggered Hello.
+func (e *Engine) Resend(now time.Time, on Interface) {
+	if !e.enter(now) || !e.deviations.On(deviation.ResendBootstrap) {
+		return
+	}
+	for _, z := range e.zones {
+		withheld := z.state == Elected && (z.elected.news || z.mustAskFirst())
+		fresh := e.now.Sub(z.last.until) < e.set.Period
+		if !z.bsr.addr.IsValid() || z.last.BSR != z.bsr.addr || on.bounds(z.name) || on.Index == z.upstream || withheld || !fresh {
+			continue
+		}
+		m := z.last.Bootstrap
+		m.NoForward, m.Groups = false, z.scoped(m.Groups)
+		e.send(on, e.family.AllPIMRouters(), &m)
 	}
 }
 
@@ -67,6 +91,9 @@ const maxRecentFragments = 1 << 13
 // and a Bootstrap has no TTL to stop it. No BSR repeats itself this quickly.
 func (z *zone) hasJustForwarded(m *wire.Bootstrap) bool {
 	e, f := z.e, &z.forwarded
+	if !e.deviations.On(deviation.ForwardBootstrapOnce) {
+		return false
+	}
 	if e.now >= f.until || len(f.digests) == maxRecentFragments {
 		*f = recentFragments{make(map[uint64]bool), e.now.Add(e.set.MinInterval / 10)}
 	}

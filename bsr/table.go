@@ -142,6 +142,7 @@ func (t *Table) RP(group netip.Addr) netip.Addr {
 // other is an admin-scope zone that has a mapping for the group: the BSRs of
 // wider zones then have no say, as their RPs may be outside it (RFC 5059 §1.3).
 func (t *Table) Lookup(group netip.Addr) (Mapping, bool) {
+	group = inet.Plain(group)
 	if wire.FamilyOf(group) != t.family || !inet.IsRoutableGroup(group) {
 		return Mapping{}, false
 	}

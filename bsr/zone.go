@@ -3,6 +3,7 @@ package bsr
 import (
 	"net/netip"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/wire"
 )
@@ -14,11 +15,16 @@ type zone struct {
 	boundary bool // this router is a ZBR for it
 	mine     candidacy
 
-	state     State
-	bsr       weight // the current BSR; zero in AcceptAny and Pending
-	bst, szt  timer.Func
-	accepted  bool // a Bootstrap has been, since start-up
+	state    State
+	bsr      weight // the current BSR; zero in AcceptAny and Pending
+	bst, szt timer.Func
+	accepted bool // a Bootstrap has been, since start-up
+	// inherited says that the RP-set was handed to this candidate at start-up, and
+	// that it has yet to announce it as the BSR.
+	inherited bool
 	last      message
+	// upstream is the interface on which last passed the RPF check, or zero.
+	upstream  int
 	forwarded recentFragments
 
 	rpSet       rpSet
@@ -65,7 +71,10 @@ func (z *zone) step(ev event, m *wire.Bootstrap) actions {
 	// The RFC refreshes only at routers that are not candidates. But an election
 	// can outlast the holdtime, and then the candidates alone would have no RP.
 	if was == Candidate && z.state == Pending {
-		do |= refreshRPSet | removeBSRState
+		do |= removeBSRState
+		if e.deviations.On(deviation.CandidateKeepsRPSet) {
+			do |= refreshRPSet
+		}
 	}
 	if was == Elected && z.state != Elected {
 		z.stepDown()
@@ -75,7 +84,7 @@ func (z *zone) step(ev event, m *wire.Bootstrap) actions {
 		z.flood(m)
 	}
 	if do.has(storeRPSet) {
-		z.accepted = true
+		z.accepted, z.inherited = true, false
 		e.timers.Stop(&z.szt)
 		z.setBSR(weight{m.Priority, m.BSR})
 		z.store(m)
@@ -96,6 +105,7 @@ func (z *zone) step(ev event, m *wire.Bootstrap) actions {
 	}
 	if do.has(originateBSM) {
 		z.setBSR(z.mine.weight)
+		z.inheritCandidates()
 		z.originate()
 	}
 	if do.has(removeBSRState) {
@@ -116,7 +126,7 @@ func (z *zone) setBSR(w weight) {
 	if z.bsr = w; old.addr == w.addr {
 		return
 	}
-	z.last = message{}
+	z.last, z.upstream = message{}, 0
 	z.advertiseSoon()
 	z.e.host.BSRChanged(z.name, w.addr)
 }
@@ -149,7 +159,7 @@ func (z *zone) configure(boundary bool, mine candidacy) {
 	case !z.isCandidate():
 		z.state = AcceptAny
 		e.timers.Stop(&z.bst)
-	case following && mine.less(z.bsr) && mine.addr != z.bsr.addr:
+	case following && mine.less(z.bsr) && mine.addr != z.bsr.addr && e.deviations.On(deviation.CandidateFollowsBetterBSR):
 		// The RFC starts in Pending even so. This router would then elect itself
 		// before the better BSR next speaks, and use an RP-set of its own till then.
 		z.state = Candidate

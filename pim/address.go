@@ -8,7 +8,8 @@ import (
 // way is what the router's own decisions take from the route to an address, which
 // is usually an RP's.
 type way struct {
-	local bool
+	local  bool
+	metric uint32
 	// ifIndexes are the interfaces of the route's paths.
 	ifIndexes []int
 }
@@ -32,7 +33,7 @@ func (r *Router) wayTo(a netip.Addr) way {
 		r.ways.forgot = true
 	}
 	if route, ok := r.mrib.Lookup(a); ok {
-		w.local = route.Local
+		w.local, w.metric = route.Local, route.Metric
 		for _, p := range route.Paths {
 			w.ifIndexes = append(w.ifIndexes, p.IfIndex)
 		}
@@ -91,10 +92,14 @@ func (r *Router) routesChanged(p netip.Prefix) {
 		was := r.ways.known[a]
 		delete(r.ways.known, a)
 		is := r.wayTo(a)
+		if len(is.ifIndexes) > 0 && (is.metric != was.metric || !slices.Equal(is.ifIndexes, was.ifIndexes)) {
+			r.probeRP(a)
+		}
 		matters = matters || is.local != was.local ||
 			!slices.Equal(is.ifIndexes, was.ifIndexes) && slices.ContainsFunc(slices.Concat(is.ifIndexes, was.ifIndexes), bounded)
 	}
 	if matters {
 		r.tib.GroupsChanged(netip.Prefix{})
+		r.withBSR(r.bsr.InterfacesChanged)
 	}
 }

@@ -140,13 +140,14 @@ func (r *Router) oweBootstrap(ifc *iface, newcomer *neighbor) {
 			others = append(others, n.drCandidate())
 		}
 	}
+	newcomer.isNew = true
 	newcomer.bootstrapOwed = fsm.ElectDR(fsm.DRCandidate{Addr: ifc.addr, Priority: ifc.drPriority()}, others) == ifc.addr
 }
 
 // greetSoon follows each Hello, since only then do newcomers take our Bootstraps.
 // It uses a timer, as the Hello may have been sent from inside the engine.
 func (r *Router) greetSoon(ifc *iface) {
-	if slices.ContainsFunc(ifc.neighbors, func(n *neighbor) bool { return n.bootstrapOwed }) {
+	if slices.ContainsFunc(ifc.neighbors, func(n *neighbor) bool { return n.isNew }) {
 		r.queue.Lower(&ifc.greeting, r.now)
 	}
 }
@@ -155,8 +156,12 @@ func (r *Router) greet(ifc *iface) {
 	var newcomers []netip.Addr
 	for _, n := range ifc.neighbors {
 		if n.bootstrapOwed {
-			n.bootstrapOwed, newcomers = false, append(newcomers, n.addr)
+			newcomers = append(newcomers, n.addr)
 		}
+		n.bootstrapOwed, n.isNew = false, false
 	}
-	r.withBSR(func(now time.Time) { r.bsr.Greet(now, ifc.forBSR(), newcomers...) })
+	r.withBSR(func(now time.Time) {
+		r.bsr.Greet(now, ifc.forBSR(), newcomers...)
+		r.bsr.Resend(now, ifc.forBSR())
+	})
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/pimsm/pimsm/bsr"
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/wire"
 )
 
@@ -50,6 +51,14 @@ func (h bootstrapHost) IsRPFNeighbor(ifIndex int, neighbor, to netip.Addr, zone 
 }
 
 func (h bootstrapHost) IsLocal(addr netip.Addr) bool { return h.r.isLocal(addr) }
+
+// IsShared reports whether other routers have addr too, as an anycast RP.
+func (h bootstrapHost) IsShared(addr netip.Addr) bool {
+	set := h.r.anycastSet(addr)
+	return set != nil && len(set.Members) > 1
+}
+
+func (h bootstrapHost) Deviations() *deviation.Switches { return deviation.Of(h.r.mrib) }
 
 func (h bootstrapHost) SendBootstrap(ifIndex int, dst netip.Addr, m *wire.Bootstrap) {
 	ifc := h.r.ifaces[ifIndex]

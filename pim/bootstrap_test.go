@@ -95,8 +95,13 @@ func TestBootstrapToNewNeighbor(t *testing.T) {
 					x.StartHellos(lan, &wire.Hello{HasDRPriority: true, DRPriority: priority, HasGenerationID: true, GenerationID: uint32(generation / 2)})
 					n.wait(6)
 					heard := x.Heard().Take()
-					assert.Empty(n, heard.From(a).OfType(wire.TypeBootstrap))
-					sent := heard.From(b).OfType(wire.TypeBootstrap)
+					for _, m := range pimtest.Messages[*wire.Bootstrap](heard.From(a)) {
+						assert.False(n, m.NoForward, "only the DR greets")
+					}
+					sent := heard.From(b).Where(func(p pimtest.Packet) bool {
+						m, ok := p.PIM().(*wire.Bootstrap)
+						return ok && (m.NoForward || !p.Dst.IsMulticast())
+					})
 					if !greeted {
 						assert.Empty(n, sent)
 						continue

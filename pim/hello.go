@@ -2,7 +2,7 @@ package pim
 
 import (
 	"net/netip"
-	"reflect"
+	"slices"
 
 	"github.com/pimsm/pimsm/wire"
 )
@@ -43,7 +43,14 @@ func (r *Router) secondaries(ifc *iface, f Family) (addrs []netip.Addr) {
 	return addrs
 }
 
-func sameHello(a, b *wire.Hello) bool { return reflect.DeepEqual(a, b) }
+// sameHello compares the options that the router acts on.
+func sameHello(a, b *wire.Hello) bool {
+	return a.HasHoldtime == b.HasHoldtime && a.Holdtime == b.Holdtime &&
+		a.HasDRPriority == b.HasDRPriority && a.DRPriority == b.DRPriority &&
+		a.HasGenerationID == b.HasGenerationID && a.GenerationID == b.GenerationID &&
+		a.HasLANPruneDelay == b.HasLANPruneDelay && a.LANPruneDelay == b.LANPruneDelay &&
+		slices.Equal(a.Addresses, b.Addresses)
+}
 
 func (r *Router) sendHello(ifc *iface) {
 	ifc.helloOwed = false

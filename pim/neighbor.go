@@ -22,8 +22,9 @@ type neighbor struct {
 	liveness timer.Func
 	// A static neighbor is there whether or not it has been heard.
 	static, heard bool
-	// bootstrapOwed says that it gets our Bootstraps after our next Hello.
-	bootstrapOwed bool
+	// isNew says that it has come or restarted since our last Hello. bootstrapOwed
+	// says that this router is the one to greet it with Bootstraps after the next.
+	isNew, bootstrapOwed bool
 }
 
 func (n *neighbor) drCandidate() fsm.DRCandidate {
@@ -139,6 +140,7 @@ func (r *Router) dropNeighbor(ifc *iface, n *neighbor, why string) {
 	ifc.neighbors = slices.Delete(ifc.neighbors, at, at+1)
 	r.discardJoins(ifc, n.addr)
 	r.tib.RemoveNeighbor(ifc.link.Index, n.addr)
+	r.probeRPsBehind(ifc)
 	r.publish(Event{Kind: EventNeighborDown, IfIndex: ifc.link.Index, Addr: n.addr, Reason: why})
 	r.shareInterface(ifc, false)
 	if n.static {

@@ -16,17 +16,12 @@ import (
 //
 // [Router.Run] calls it; a host that skips Run calls it itself.
 func (r *Router) HandlePackets(packets []Packet) {
-	if !r.enter() {
-		return
-	}
-	defer r.leave()
-	r.answering = true
-	for i := range packets {
+	r.answer(len(packets), func(i int) {
 		p := &packets[i]
 		if why := r.receive(p); why != "" {
 			r.drop(why, p.IfIndex, p.Src)
 		}
-	}
+	})
 }
 
 // HandleReports takes reports from the forwarding plane. It neither keeps nor
@@ -34,12 +29,7 @@ func (r *Router) HandlePackets(packets []Packet) {
 //
 // [Router.Run] calls it; a host that skips Run calls it itself.
 func (r *Router) HandleReports(reports []mfib.Report) {
-	if !r.enter() {
-		return
-	}
-	defer r.leave()
-	r.answering = true
-	for i := range reports {
+	r.answer(len(reports), func(i int) {
 		report := reports[i]
 		report.Flow = plainFlow(report.Flow)
 		r.counters.reports++
@@ -49,8 +39,37 @@ func (r *Router) HandleReports(reports []mfib.Report) {
 			r.drop(DropNoInterface, report.IfIndex, report.Source)
 		} else if tunnel, ok := r.tib.Report(report); ok {
 			r.encapsulate(report.Packet, tunnel)
+		} else if report.Kind == mfib.NoEntry {
+			r.expectAfterRestart(report.Flow)
 		}
+	})
+}
+
+// sliceTime is how long a batch of packets or reports may hold up the timers.
+const sliceTime = 20 * time.Millisecond
+
+// answer calls handle for 0 to n-1, in as many pieces of work as the time asks for.
+func (r *Router) answer(n int, handle func(i int)) {
+	next := r.answerSome(0, n, handle)
+	for next < n {
+		next = r.answerSome(next, n, handle)
 	}
+}
+
+// answerSome is one such piece. It returns where to go on, or n if the router is closed.
+func (r *Router) answerSome(first, n int, handle func(i int)) (next int) {
+	if !r.enter() {
+		return n
+	}
+	defer r.leave()
+	r.answering = true
+	for next = first; next < n; next++ {
+		if next > first && r.epoch.Time(r.clock.Now()).Sub(r.now) >= sliceTime {
+			break
+		}
+		handle(next)
+	}
+	return next
 }
 
 // receive returns why the packet was dropped, if it was.

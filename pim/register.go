@@ -38,18 +38,18 @@ func (r *Router) encapsulate(packet []byte, t tib.Tunnel) {
 	case !h.DontFragment:
 		for offset, more := 0, true; more; more = offset != 0 {
 			r.packet, offset = inet.AppendFragment(r.packet[:len(packet)], r.packet, offset, mtu)
-			r.sendRegister(t, h.TOS, &wire.Register{Border: t.Border, Packet: r.packet[len(packet):]})
+			r.sendRegister(t, h.Src, h.TOS, &wire.Register{Border: t.Border, Packet: r.packet[len(packet):]})
 		}
 		return
 	}
 	r.register = wire.Register{Border: t.Border, Packet: r.packet}
-	r.sendRegister(t, h.TOS, &r.register)
+	r.sendRegister(t, h.Src, h.TOS, &r.register)
 }
 
-func (r *Router) sendRegister(t tib.Tunnel, tos uint8, m *wire.Register) {
+func (r *Router) sendRegister(t tib.Tunnel, source netip.Addr, tos uint8, m *wire.Register) {
 	if r.isLocal(t.RP) {
 		r.copyToAnycastPeers(t.RP, Packet{TOS: tos}, m)
-	} else if src := r.registerSource(t); src.IsValid() {
+	} else if src := r.registerSource(t, source); src.IsValid() {
 		r.send(Packet{Src: src, Dst: t.RP, TOS: tos}, m)
 	} else {
 		r.drop(DropNoSourceAddress, t.IfIndex, t.RP)
@@ -58,11 +58,11 @@ func (r *Router) sendRegister(t tib.Tunnel, tos uint8, m *wire.Register) {
 
 // registerSource returns an address to which the RP can answer. The source's own
 // subnet is the best guess, as the RP must reach that in order to join.
-func (r *Router) registerSource(t tib.Tunnel) netip.Addr {
+func (r *Router) registerSource(t tib.Tunnel, source netip.Addr) netip.Addr {
 	if a := r.policy.RegisterSource; a.IsValid() {
 		return a
 	}
-	if a := r.routableAddr(r.ifaces[t.IfIndex]); a.IsValid() && !t.Border {
+	if a := r.addrNear(r.ifaces[t.IfIndex], source); a.IsValid() && !t.Border {
 		return a
 	}
 	return r.sourceToward(t.RP)
@@ -70,7 +70,8 @@ func (r *Router) registerSource(t tib.Tunnel) netip.Addr {
 
 // sourceToward returns a routable address, if possible on the way to dst.
 func (r *Router) sourceToward(dst netip.Addr) netip.Addr {
-	if a := r.routableAddr(r.ifaces[r.tib.RPF(dst, netip.Addr{}, true).IfIndex]); a.IsValid() {
+	rpf := r.tib.RPF(dst, netip.Addr{}, true)
+	if a := r.addrNear(r.ifaces[rpf.IfIndex], dst, rpf.Neighbor); a.IsValid() {
 		return a
 	}
 	for _, ifc := range r.sortedIfaces() {
@@ -81,16 +82,40 @@ func (r *Router) sourceToward(dst netip.Addr) netip.Addr {
 	return netip.Addr{}
 }
 
+// addrNear returns the interface's address in the longest subnet that holds one of
+// the peers, the first peer for choice. Failing that, it returns any routable one.
+func (r *Router) addrNear(ifc *iface, peers ...netip.Addr) netip.Addr {
+	if ifc == nil {
+		return netip.Addr{}
+	}
+	for _, peer := range peers {
+		var best netip.Prefix
+		for _, p := range ifc.link.Addrs {
+			if p.Bits() > best.Bits() && p.Contains(peer) && r.canSendFrom(p.Addr()) {
+				best = p
+			}
+		}
+		if best.IsValid() {
+			return best.Addr()
+		}
+	}
+	return r.routableAddr(ifc)
+}
+
 func (r *Router) routableAddr(ifc *iface) netip.Addr {
 	if ifc != nil {
 		for _, p := range ifc.link.Addrs {
-			if a := p.Addr(); r.isRoutable(a) && r.anycastSet(a) == nil {
-				return a
+			if r.canSendFrom(p.Addr()) {
+				return p.Addr()
 			}
 		}
 	}
 	return netip.Addr{}
 }
+
+// canSendFrom reports whether an answer to one of the router's addresses would
+// come back to this router.
+func (r *Router) canSendFrom(a netip.Addr) bool { return r.isRoutable(a) && r.anycastSet(a) == nil }
 
 func (r *Router) isRoutable(a netip.Addr) bool {
 	return wire.FamilyOf(a) == r.family && inet.IsRoutableSource(a)
@@ -163,6 +188,7 @@ func (r *Router) receiveRegister(p *Packet, m *wire.Register) DropReason {
 		why = DropBoundary
 	case p.Dst != rp && !fromPeer:
 		why = DropNotRP
+		r.expectRegistered(p, m, rp)
 	case r.policy.AllowRegister != nil && !r.policy.AllowRegister(p.Src, flow):
 		why = DropRegisterFilter
 		r.refusals.note(refusal{flow: flow, why: why, at: r.now})

@@ -4,8 +4,10 @@ import (
 	"log/slog"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/tib"
 	"github.com/pimsm/pimsm/wire"
@@ -39,6 +41,10 @@ func (h treeHost) Route(a netip.Addr) tib.Route {
 		Connected: route.Connected, Local: route.Local,
 	}
 }
+
+func (h treeHost) Now() time.Time { return h.r.clock.Now() }
+
+func (h treeHost) Deviations() *deviation.Switches { return deviation.Of(h.r.mrib) }
 
 func (h treeHost) SSM(g netip.Addr) bool { return h.r.policy.IsSSM(g) }
 
@@ -79,7 +85,7 @@ func (h treeHost) SendAssert(ifIndex int, f mfib.Flow, m fsm.AssertMetric) {
 }
 
 func (h treeHost) SendNullRegister(f mfib.Flow, t tib.Tunnel) {
-	h.r.sendRegister(t, networkControl, &wire.Register{Null: true, Border: t.Border, Source: f.Source, Group: f.Group})
+	h.r.sendRegister(t, f.Source, networkControl, &wire.Register{Null: true, Border: t.Border, Source: f.Source, Group: f.Group})
 }
 
 func (h treeHost) Listening() bool {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/mfib"
 )
@@ -17,6 +18,8 @@ type meter struct {
 	// stale says that the counters may hold packets from another interface.
 	stale  bool
 	strays strays
+	// lastStray is when the plane last reported a packet on a wrong interface.
+	lastStray timer.Time
 
 	// The rate, and the reading from which the next one is measured.
 	bitsPerSecond uint64
@@ -28,12 +31,21 @@ type meter struct {
 // plane that cannot say when it was last used: 30 s of the default 210.
 const pollsPerKeepalive = 7
 
+// assertWait is how long a flow that receivers wait for is given to bring on the
+// Assert that would set its SPTbit.
+const assertWait = time.Second
+
+func (t *TIB) pollInterval() time.Duration { return t.settings.KeepalivePeriod / pollsPerKeepalive }
+
 // planPoll sets when the plane is next asked about a flow with data.
-func (t *TIB) planPoll(e *entry, measure bool) {
+func (t *TIB) planPoll(e *entry, f *forwarding) {
 	x := e.extra
-	interval := t.settings.KeepalivePeriod / pollsPerKeepalive
-	if measure {
+	interval := t.pollInterval()
+	if f.measure {
 		interval = min(interval, t.settings.RateInterval)
+	}
+	if f.starved {
+		interval = min(interval, assertWait)
 	}
 	if x.bytesAt == 0 && !e.is(installed) {
 		x.bytesAt = t.now // the counters start now
@@ -69,17 +81,36 @@ func (t *TIB) queuePoll(e *entry) {
 // poll asks the plane about the queued entries. Only after that may a Keepalive
 // Timer expire.
 func (t *TIB) poll() {
+	for left := min(len(t.polls), flushBudget); left > 0; {
+		n := min(left, t.pollSize.limit())
+		t.pollSome(n)
+		if left -= n; t.spent() >= sliceTime {
+			return
+		}
+	}
+}
+
+// pollSome asks about the first n queued entries.
+func (t *TIB) pollSome(n int) {
 	batch := t.scanned
-	for _, e := range t.polls {
+	for _, e := range t.polls[:n] {
 		if e.flags &^= inPolls; !e.is(removed) {
 			batch = append(batch, e)
 		}
 	}
-	t.polls = slices.Delete(t.polls, 0, len(t.polls))
+	clear(t.polls[:n])
+	if n == len(t.polls) {
+		t.polls = t.polls[:0]
+	} else {
+		t.polls = t.polls[n:]
+	}
 	if len(batch) == 0 {
 		return
 	}
+	t.write() // a reading must not be older than the entry that it is taken for
+	before := t.spent()
 	activity, ok := t.readActivity(batch...)
+	t.pollSize.learn(len(batch), t.spent()-before)
 	for i, e := range batch {
 		if e.is(removed) {
 			continue
@@ -87,6 +118,7 @@ func (t *TIB) poll() {
 		if ok {
 			t.absorb(e, &activity[i])
 			t.unmask(e, &activity[i])
+			t.leaveSilentSourceTree(e)
 		}
 		if x := e.extra; x != nil {
 			x.pollAt = 0
@@ -128,7 +160,7 @@ func (t *TIB) absorb(e *entry, a *mfib.Activity) {
 		return
 	}
 	x := e.needExtra()
-	used := a.Packets != x.packets && a.Packets != 0 || a.Packets == 0 && lastUsed > x.lastUsed
+	used := t.shows(e, a)
 	stale := x.stale || x.writeErr != nil
 	x.packets, x.lastUsed, x.stale = a.Packets, lastUsed, false
 	x.measure(a.Bytes, t.now, t.settings.RateInterval)
@@ -148,12 +180,13 @@ func (t *TIB) absorb(e *entry, a *mfib.Activity) {
 		t.dataArrived(e, iif, at)
 		// Beyond §4.2.2, which would wait for ever: if there were a second forwarder, an
 		// earlier packet would have brought on its Assert.
-		if v = t.look(e); a.Packets != 1 && v.starved() {
+		if v = t.look(e); a.Packets != 1 && v.starved() && t.deviations.On(deviation.SPTbitWithoutAssert) {
 			t.setSPTbit(e, v.toS.ifc)
 		}
 		return
 	}
 	t.sawData(e, at)
+	x.lastNative = max(x.lastNative, at)
 	if x.keepaliveTimer != 0 {
 		t.restartKeepalive(e, at)
 	}
@@ -177,7 +210,7 @@ func (t *TIB) expireData(e *entry, known bool) {
 	x := e.extra
 	if !known {
 		if t.idleAt(x).Due(t.now) {
-			at := t.now.Add(t.settings.KeepalivePeriod/pollsPerKeepalive - t.settings.KeepalivePeriod)
+			at := t.now.Add(t.pollInterval() - t.settings.KeepalivePeriod)
 			t.sawData(e, max(at, 1))
 			if x.keepaliveTimer != 0 {
 				t.restartKeepalive(e, at)
@@ -193,6 +226,6 @@ func (t *TIB) expireData(e *entry, known bool) {
 			t.emit(SourceInactive, e, 0, netip.Addr{})
 		}
 		x.lastData, x.pmbr, x.origin, x.stopped, x.active = 0, addr{}, nil, false, false
-		x.ttl, x.wrongIIF = 0, 0
+		x.ttl, x.wrongIIF, x.expected = 0, 0, false
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/mfib"
 )
 
@@ -54,6 +55,7 @@ func (t *TIB) ReceiveAssert(ifIndex int, f mfib.Flow, metric fsm.AssertMetric) {
 // receiveAssert reports whether the machine was in NoInfo and has stayed there,
 // which for an (S,G) lets the (*,G) machine have the message (§4.6.2).
 func (t *TIB) receiveAssert(e *entry, ifc *iface, theirs fsm.AssertMetric, source netip.Addr) (noInfo bool) {
+	t.endYield(e)
 	l := e.needLink(ifc)
 	v := t.look(e)
 	i := v.on(ifc)
@@ -69,18 +71,13 @@ func (t *TIB) receiveAssert(e *entry, ifc *iface, theirs fsm.AssertMetric, sourc
 	}
 	state, do := next(in)
 	if do.Has(fsm.StoreWinner) {
-		r := l.needRare()
-		if before != fsm.AssertLoser || r.winnerMetric.Addr != theirs.Addr {
-			t.emit(AssertLost, e, ifc.Index, theirs.Addr)
-		}
-		r.winner, r.winnerMetric = ifc.primary(theirs.Addr), theirs
-		r.assertTimer, r.wasUpstream = t.now.Add(t.settings.AssertTime), v.rpfInterface() == ifc
+		t.storeWinner(v, e, l, theirs)
 	}
 	if do.Has(fsm.SetSPTbitIfUpstream) && v.toS.ifc == ifc && e.upstream == fsm.Joined {
 		t.setSPTbit(e, ifc)
 		// The packet that caused the Assert came in here too. In a hand-over the plane
 		// has yet to report it, and now never will.
-		if e.hasData() && v.startsKeepalive() {
+		if e.hasData() && v.startsKeepalive() && t.deviations.On(deviation.AssertStartsKeepalive) {
 			t.restartKeepalive(e, t.now)
 		}
 	}
@@ -104,20 +101,21 @@ func (v *view) assertMacros(i *row) (could, tracking bool) {
 	return v.couldAssertStarG(i), v.assertTrackingDesiredStarG(i)
 }
 
-// rpfInterface returns the RPF interface of the view's entry.
-func (v *view) rpfInterface() *iface {
+// toRoot returns the first step towards the source or RP of the view's entry.
+func (v *view) toRoot() hop {
 	if v.sg != nil {
-		return v.toS.ifc
+		return v.toS
 	}
-	return v.toRP.ifc
+	return v.toRP
 }
 
 // assertOnData answers a packet from source that came in on one of e's outgoing
 // interfaces. A winner asserts again, as the other forwarder cannot have heard.
 func (t *TIB) assertOnData(e *entry, ifc *iface, source netip.Addr) {
+	t.endYield(e)
 	l := e.needLink(ifc)
 	state, do := l.assert.Next(fsm.DataArrives)
-	if l.assert == fsm.AssertWinner && t.now >= l.assertSent.Add(assertInterval) {
+	if l.assert == fsm.AssertWinner && t.now >= l.assertSent.Add(assertInterval) && t.deviations.On(deviation.AssertAgainOnData) {
 		do = fsm.SendAssert
 	}
 	if state != l.assert {
@@ -134,8 +132,8 @@ func (t *TIB) joinEndsAssert(e *entry, ifc *iface) {
 	}
 }
 
-// deriveAsserts ends the assert states whose reason has gone, and reports
-// whether there were any.
+// deriveAsserts ends the assert states whose reason has gone, renews those whose
+// metric has changed, and reports whether there were any.
 func (t *TIB) deriveAsserts(v *view, e *entry) (changed bool) {
 	for n := range e.links {
 		l := &e.links[n]
@@ -144,16 +142,20 @@ func (t *TIB) deriveAsserts(v *view, e *entry) (changed bool) {
 		}
 		i := v.on(l.ifc)
 		could, tracking := v.assertMacros(i)
-		upstream := v.rpfInterface() == l.ifc
+		upstream := v.toRoot().ifc == l.ifc
 		var event fsm.Event
 		switch {
+		case l.assert == fsm.AssertWinner && !could:
+			event = fsm.CouldAssertFalse
 		case l.assert == fsm.AssertWinner:
-			if could {
+			var due bool
+			if event, due = t.reviewWin(e, l); !due {
 				continue
 			}
-			event = fsm.CouldAssertFalse
 		case l.winner.gone:
 			event = fsm.WinnerGone
+		case t.distrusts(v, e, l):
+			event = fsm.AssertTimerExpires
 		case !tracking:
 			event = fsm.AssertTrackingDesiredFalse
 		case v.myAssertMetric(i).Better(l.winnerMetric):
@@ -186,6 +188,9 @@ func (t *TIB) applyAssert(e *entry, l *link, state fsm.Assert, do fsm.Actions, s
 	if do.Has(fsm.SendAssert) && !l.ifc.gone {
 		l.needRare().assertSent = t.now
 		t.host.SendAssert(l.ifc.Index, flow, e.assertMetric(l.ifc))
+	}
+	if do.Has(fsm.SendAssert) && state == fsm.AssertWinner {
+		l.needRare().winnerMetric = e.assertMetric(l.ifc)
 	}
 	if do.Has(fsm.SendAssertCancel) && !l.ifc.gone {
 		t.host.SendAssert(l.ifc.Index, flow, fsm.InfiniteAssertMetric())

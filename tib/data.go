@@ -30,6 +30,7 @@ func (t *TIB) Report(r mfib.Report) (Tunnel, bool) {
 		e.digest = 0 // Notify is spent
 	case mfib.WrongInterface:
 		x.strays.reported(r.IfIndex)
+		x.lastStray = t.now
 		t.catchUp(e)
 	}
 	if h := t.resolve(e); !e.hasData() && ifc != nil && h.ifc != ifc && mayOriginate(e, h, ifc) {
@@ -51,6 +52,9 @@ func (t *TIB) dataArrived(e *entry, iif int, at timer.Time) {
 	t.touch(e)
 	v := t.look(e)
 	fromS := iif == v.toS.index()
+	if fromS {
+		e.extra.lastNative = max(e.extra.lastNative, at)
+	}
 
 	if fromS && v.toS.connected {
 		t.restartKeepalive(e, at)
@@ -94,6 +98,7 @@ func (t *TIB) restartKeepalive(e *entry, at timer.Time) {
 func (t *TIB) setSPTbit(e *entry, ifc *iface) {
 	if !e.is(sptBit) {
 		e.flags |= sptBit
+		e.needExtra().lastNative = t.now
 		t.emit(SPTbitSet, e, ifc.Index, netip.Addr{})
 	}
 }
@@ -124,8 +129,10 @@ func (t *TIB) switchToSPT(e *entry, atRP, wanted bool) SPTChoice {
 type forwarding struct {
 	mfib.Entry
 	// sptSide says that IIF is RPF_interface(S), and measure that the switch to
-	// the SPT waits for the plane's counters.
+	// or from the SPT waits for the plane's counters.
 	sptSide, measure bool
+	// starved says that receivers wait for that switch.
+	starved bool
 }
 
 // forward derives the forwarding entry. It appends the outgoing interfaces to
@@ -158,11 +165,12 @@ func (t *TIB) forward(v *view, oifs []int) (f forwarding, _ []int) {
 			f.Notify = choice == SPTNow || fromS == fromRP && v.startsKeepalive()
 			f.measure = choice == SPTLater || v.toRP.atRP && t.switchToSPT(e, true, true) == SPTLater
 		}
-		f.measure = f.measure || fromS == fromRP && v.starved()
+		f.starved = fromS == fromRP && v.starved()
 		return f, oifs
 	}
 
 	f.IIF = fromS
+	f.measure = e.is(sptBit) && !e.is(ssm) && !v.toS.connected && e.neighbor == nil
 	// A connected source's first packet starts the Keepalive Timer, and is itself
 	// forwarded and registered on the strength of that (§4.4.1).
 	first := v.toS.connected && !e.is(ssm) && !e.keepaliveRunning()

@@ -31,7 +31,7 @@ func (t *TIB) enqueue(e *entry) {
 
 func (t *TIB) workOffBacklog() {
 	done := 0
-	for ; done < len(t.backlog) && done < flushBudget; done++ {
+	for ; done < len(t.backlog) && !t.sliceOver(done); done++ {
 		e := t.backlog[done]
 		t.backlog[done] = nil
 		e.flags &^= inBacklog
@@ -55,6 +55,7 @@ func (t *TIB) settle(e *entry) {
 	}
 	v := t.derive(e)
 	if e.kind() == SG {
+		v = t.assertAhead(v)
 		t.program(v)
 	} else {
 		t.eachChild(e, t.enqueue)
@@ -73,11 +74,15 @@ func (t *TIB) settle(e *entry) {
 func (t *TIB) derive(e *entry) *view {
 	v := t.look(e)
 	if e.kind() == SG {
+		t.adoptSource(v)
 		t.deriveRegister(v)
 	}
+	t.endYield(e)
 	// Asserts feed JoinDesired, which feeds the SPTbit, which feeds CouldAssert.
-	// The loop ends because an assert machine can only fall back to NoInfo here.
+	// The loop ends because an assert machine can only stay as it is here, or fall
+	// back to NoInfo.
 	for again := true; again; {
+		t.deriveStranded(v, e)
 		spt := e.is(sptBit)
 		again = t.deriveAsserts(v, e)
 		if !again {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/timer"
 )
 
@@ -31,6 +32,9 @@ func (t *TIB) ReceiveJoinPrune(ifIndex int, upstream netip.Addr, holdtime time.D
 		case why != "":
 			if toMe {
 				t.host.Refused(jp.Tree(), why)
+			}
+			if toMe && why == RefusedWrongRP {
+				t.holdJoin(m, jp)
 			}
 		case toMe:
 			t.receive(m, jp)
@@ -114,7 +118,9 @@ func (t *TIB) receive(m message, jp *JoinPrune) {
 		t.stepDownstreamRPT(e, l, event, m.holdtime)
 	default:
 		t.stepDownstream(e, l, event, m.holdtime)
-		if !jp.Prune {
+		if jp.Prune {
+			t.dropHeldJoin(e, l)
+		} else {
 			t.joinEndsAssert(e, m.ifc)
 			if jp.Kind != SG {
 				t.walkOnce(e, func(c *entry) { t.inheritJoin(c, m.ifc) })
@@ -154,7 +160,7 @@ func (t *TIB) inheritJoin(e *entry, ifc *iface) {
 	switch l := e.link(ifc); {
 	case l == nil:
 	case e.kind() == StarG:
-		t.joinEndsAssert(e, ifc)
+		t.checkWinner(e, l)
 	case l.rpt != fsm.RPTNoInfo || l.assert == fsm.AssertLoser:
 		t.stepDownstreamRPT(e, l, fsm.ReceiveJoinStarG, 0)
 		t.pruneTmp = append(t.pruneTmp, e)
@@ -188,7 +194,7 @@ func (i *iface) prunePendingTime() time.Duration {
 // would yield to the other, and both would start again with the next packet.
 func (t *TIB) rptPrunePendingTime(l *link) time.Duration {
 	wait := l.ifc.PropagationDelay + l.ifc.OverrideInterval
-	if l.assert == fsm.AssertWinner && t.now < l.assertSent.Add(wait) {
+	if l.assert == fsm.AssertWinner && t.now < l.assertSent.Add(wait) && t.deviations.On(deviation.PruneWaitsAfterAssert) {
 		return wait
 	}
 	return l.ifc.prunePendingTime()

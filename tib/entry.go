@@ -52,6 +52,7 @@ const (
 	rptDiffers // RPF'(S,G,rpt) != RPF'(*,G)
 	rpChanged  // since the last Join(*,G)
 	madeByData // counts against MaxFlows
+	stranded   // there is no upstream neighbor to get packets from
 
 	installed // the plane has, or may have, an entry
 	notifying // with Notify set
@@ -74,9 +75,11 @@ func (f *flags) set(g flags, on bool) {
 
 // extra is the state that comes with data, or with a shared LAN.
 type extra struct {
-	// pruned counts the sources of a (*,G) that are in Pruned(S,G,rpt). The rest is
-	// for (S,G) alone.
+	// pruned counts the sources of a (*,G) that are in Pruned(S,G,rpt).
 	pruned int
+	// yieldUntil is set while the entry asserts with the worst metric, because it won
+	// and then got no data. The rest is for (S,G) alone.
+	yieldUntil timer.Time
 
 	keepaliveTimer    timer.Time
 	overrideTimer     timer.Time
@@ -92,13 +95,17 @@ type extra struct {
 	stopped   bool
 	// active says that SourceActive has been emitted.
 	active bool
+	// expected says that the source is to be joined if this router becomes the RP.
+	expected bool
 	// origin is where a source is that the MRIB places on no interface.
 	origin *iface
 
 	// lastData is zero once the flow has been idle for Keepalive_Period.
 	lastData timer.Time
-	ttl      uint8 // of the last packet reported
-	wrongIIF int32 // where a packet last failed the RPF check
+	// lastNative is when a packet last came down the source's tree.
+	lastNative timer.Time
+	ttl        uint8 // of the last packet reported
+	wrongIIF   int32 // where a packet last failed the RPF check
 	meter
 
 	writeErr error
@@ -250,6 +257,7 @@ func (t *TIB) remap(e *entry) {
 		if e.root != nil && t.stats.StarStarRP > 0 {
 			e.parent = t.get(addr{}, e.root.addr)
 		}
+		t.releaseHeldJoins(e)
 	}
 }
 

@@ -12,6 +12,9 @@ import (
 //
 // Host will get no more methods: a later version that needs one asks for it by an
 // optional interface. A host should ignore event kinds that it does not know.
+//
+// A host that also has a method Now() time.Time gets Flush cut short after 20 ms by
+// that clock, however slow the plane or the MRIB is.
 type Host interface {
 	// Route asks the MRIB. The answer is kept until [TIB.RoutesChanged].
 	Route(addr netip.Addr) Route

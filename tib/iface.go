@@ -141,6 +141,12 @@ func (t *TIB) RemoveNeighbor(ifIndex int, primary netip.Addr) {
 		n.unmap()
 		n.gone = true
 		ifc.neighbors = slices.DeleteFunc(ifc.neighbors, func(o *neighbor) bool { return o == n })
+		// The address may have lived on as another neighbor's secondary one (§4.3.4).
+		for _, other := range ifc.neighbors {
+			if slices.Contains(other.secondaries, primary) {
+				ifc.byAddr[primary] = other
+			}
+		}
 		t.GroupsChanged(netip.Prefix{})
 	}
 }

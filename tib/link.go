@@ -27,12 +27,19 @@ type rare struct {
 
 	assertTimer timer.Time
 	assertSent  timer.Time
-	// For a loser: who won with what, and whether this was the RPF interface.
-	winner       *neighbor
+	// winnerMetric is the winner's last Assert, which may be this router's own.
 	winnerMetric fsm.AssertMetric
-	wasUpstream  bool
+	// For a loser: who won, and whether this was the RPF interface.
+	winner      *neighbor
+	wasUpstream bool
+	// nextHopLost is the route whose next hop was heard to lose to the winner.
+	nextHopLost *Route
 	// sustains says that the loser keeps the winner forwarding (sustain.go).
 	sustains bool
+
+	// While heldTimer runs, a Join(*,G) waits for heldRP to become RP(G).
+	heldTimer timer.Time
+	heldRP    addr
 }
 
 func (l *link) needRare() *rare {
@@ -42,6 +49,9 @@ func (l *link) needRare() *rare {
 	return l.rare
 }
 
+func (l *link) holdsJoin() bool { return l.rare != nil && l.heldTimer != 0 }
+
+// noInfo reports whether the link has none of the RFC's state.
 func (l *link) noInfo() bool {
 	return l.join == fsm.DownstreamNoInfo && l.rpt == fsm.RPTNoInfo &&
 		l.assert == fsm.AssertNoInfo && l.local == LocalNoInfo
@@ -91,7 +101,7 @@ func (e *entry) needLink(ifc *iface) *link {
 func (e *entry) trimLinks() {
 	kept := 0
 	for i := range e.links {
-		if l := &e.links[i]; !l.noInfo() && !l.ifc.gone {
+		if l := &e.links[i]; (!l.noInfo() || l.holdsJoin()) && !l.ifc.gone {
 			if kept != i {
 				e.links[kept] = *l
 			}

@@ -12,14 +12,11 @@ import (
 type writeBatch struct {
 	updates []mfib.Update
 	oifs    []int // holds their interface lists
+	size    batchSize
 }
 
-const (
-	// maxWriteBatch keeps a batch in the processor's cache.
-	maxWriteBatch = 256
-	// A failed write is tried again after a time that doubles between these.
-	minBackoff, maxBackoff = 250 * time.Millisecond, 8 * time.Second
-)
+// A failed write is tried again after a time that doubles between these.
+const minBackoff, maxBackoff = 250 * time.Millisecond, 8 * time.Second
 
 // wantsPlaneEntry is true ahead of the data for a joined (S,G), so that its first
 // packet need not wait for the router.
@@ -28,6 +25,13 @@ func (e *entry) wantsPlaneEntry() bool { return e.upstream == fsm.Joined || e.ha
 // program queues a write if the plane's entry is not what it should be.
 func (t *TIB) program(v *view) {
 	e := v.sg
+	if len(t.writes.updates) >= t.writes.size.limit() {
+		if t.spent() >= sliceTime {
+			t.enqueue(e) // the plane has had its time, so this write waits for a later slice
+			return
+		}
+		t.write()
+	}
 	if !e.wantsPlaneEntry() {
 		// A failed delete brings the entry back, which must not lead to the next at once.
 		waiting := e.extra != nil && e.extra.writeErr != nil && !e.extra.retryAt.Due(t.now)
@@ -45,7 +49,7 @@ func (t *TIB) program(v *view) {
 
 	f, oifs := t.forward(v, t.writes.oifs)
 	if e.hasData() {
-		t.planPoll(e, f.measure)
+		t.planPoll(e, &f)
 	}
 	d := digest(&f.Entry)
 	if d == e.digest {
@@ -91,14 +95,16 @@ func (t *TIB) queueWrite(e *entry, u mfib.Update) {
 
 // write gives the plane the queued updates.
 func (t *TIB) write() {
-	for rest := t.writes.updates; len(rest) > 0; {
-		batch := rest[:min(len(rest), maxWriteBatch)]
-		rest = rest[len(batch):]
-		t.plane.Write(batch)
-		for i := range batch {
-			if batch[i].Err != nil {
-				t.writeFailed(batch[i].Flow, batch[i].Err)
-			}
+	batch := t.writes.updates
+	if len(batch) == 0 {
+		return
+	}
+	before := t.spent()
+	t.plane.Write(batch)
+	t.writes.size.learn(len(batch), t.spent()-before)
+	for i := range batch {
+		if batch[i].Err != nil {
+			t.writeFailed(batch[i].Flow, batch[i].Err)
 		}
 	}
 	t.writes.updates, t.writes.oifs = t.writes.updates[:0], t.writes.oifs[:0]
@@ -143,7 +149,7 @@ func (t *TIB) uninstallAll() (err error) {
 		if e.is(installed) {
 			batch = append(batch, mfib.Update{Entry: mfib.Entry{Flow: e.flow()}, Delete: true})
 		}
-		if len(batch) == maxWriteBatch {
+		if len(batch) == maxBatch {
 			flush()
 		}
 		return true

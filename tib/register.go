@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/mfib"
 )
 
@@ -102,7 +103,8 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 	x := e.needExtra()
 	if r.Border && t.settings.StarStarRP { // RFC 4601 §4.4.2
 		// The Keepalive Timer would end a silent PMBR's turn, but runs only on the SPT.
-		silent := x.keepaliveTimer == 0 && t.now.Sub(x.pmbrHeard) > t.settings.RPKeepalivePeriod
+		silent := x.keepaliveTimer == 0 && t.now.Sub(x.pmbrHeard) > t.settings.RPKeepalivePeriod &&
+			t.deviations.On(deviation.SilentPMBRLosesTurn)
 		if x.pmbr != (addr{}) && x.pmbr != addrOf(r.From) && !silent {
 			return true, false
 		}
@@ -116,19 +118,19 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 	wanted := v.nonNull((*view).inheritedOlist)
 	// Any one router of an Anycast-RP set can stop the Registers for all, and leave
 	// the others no way but the source's tree, whatever their policy.
-	cutOff := r.Null && t.host.RegisterTo(r.Flow.Group).IsValid()
+	cutOff := r.Null && t.host.RegisterTo(r.Flow.Group).IsValid() && t.deviations.On(deviation.AnycastJoinsWhenCutOff)
 	desired := e.is(sptBit) || cutOff || t.switchToSPT(e, true, wanted) == SPTNow
 	stop = e.is(sptBit) || desired && !wanted
 	// A first hop's timer follows the source alone. Two that are also Anycast-RPs
 	// would otherwise keep each other probing for ever.
-	if desired && !v.firstHop() {
+	if desired && (!v.firstHop() || !t.deviations.On(deviation.FirstHopIgnoresRegisters)) {
 		period := t.settings.KeepalivePeriod
 		if stop {
 			period = max(period, t.settings.RPKeepalivePeriod) // erratum 5342
 		}
 		x.keepaliveTimer = t.now.Add(period)
 	}
-	x.stopped = stop
+	x.stopped, x.expected = stop, false
 	if forward = !e.is(sptBit) && !r.Null; forward {
 		t.checkSwitchToSPT(v, t.now)
 	}

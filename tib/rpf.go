@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/mfib"
 )
 
@@ -140,7 +140,7 @@ func (t *TIB) resolve(e *entry) (best hop) {
 			break
 		}
 		group := e.group
-		if t.settings.StarStarRP && e.kind() == StarG {
+		if t.settings.StarStarRP && e.kind() == StarG && t.deviations.On(deviation.GroupsFollowRPTree) {
 			group = addr{} // a group's packets come down the (*,*,RP) tree
 		}
 		score := p.mixInto(e.root.addr.mixInto(group.mixInto(0))) >> 1
@@ -183,17 +183,4 @@ func mayOriginate(e *entry, h hop, ifc *iface) bool {
 		return e.root.route.Local || ifc.External
 	}
 	return h.ifc.External && ifc.External
-}
-
-// assertMetric is spt_assert_metric(S,I) for an (S,G), and rpt_assert_metric(G,I)
-// for a (*,G) (§4.6.3).
-func (e *entry) assertMetric(ifc *iface) fsm.AssertMetric {
-	m := fsm.InfiniteAssertMetric()
-	if e.root != nil {
-		if r := e.root.route; r.Local || len(r.Paths) > 0 {
-			m.Preference, m.Metric = min(r.Preference, m.Preference), r.Metric
-		}
-	}
-	m.RPT, m.Addr = e.kind() == StarG, ifc.Addr
-	return m
 }

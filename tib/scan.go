@@ -27,21 +27,23 @@ func addScan(queue []scan, s, all scan) []scan {
 	return append(queue, s)
 }
 
-// runScans passes up to a budget of values to f, and returns what is left to do.
-func runScans[V any](tree *btree.Tree[V], queue []scan, f func(V)) []scan {
-	for budget := flushBudget; len(queue) > 0 && budget > 0; budget-- {
-		s, done := &queue[0], true
+// runScans passes values to f until over says so, and returns what is left to do.
+// An empty range counts as one value.
+func runScans[V any](tree *btree.Tree[V], queue []scan, over func(done int) bool, f func(V)) []scan {
+	for done, stopped := 0, false; len(queue) > 0 && !stopped; {
+		s, before := &queue[0], done
 		tree.Ascend(s.first, s.last, func(k btree.Key, v V) bool {
-			if budget == 0 {
-				s.first, done = k, false
+			if stopped = over(done); stopped {
+				s.first = k
 				return false
 			}
-			budget--
+			done++
 			f(v)
 			return true
 		})
-		if done {
-			queue = queue[1:]
+		if !stopped {
+			queue, done = queue[1:], max(done, before+1)
+			stopped = over(done)
 		}
 	}
 	if len(queue) == 0 {
@@ -77,7 +79,7 @@ func (r *rerouting) done() bool { return r.next == nil && len(r.roots) == 0 }
 func (t *TIB) scanRoutes() {
 	w := &t.rerouting
 	if w.done() { // or a flapping route could queue its root without end
-		t.routeScans = runScans(t.roots, t.routeScans, func(r *root) {
+		t.routeScans = runScans(t.roots, t.routeScans, t.sliceOver, func(r *root) {
 			if route := t.host.Route(r.addr.netip()); !route.equal(r.route) {
 				r.route, w.roots = t.routes.share(route), append(w.roots, r)
 			}
@@ -109,12 +111,28 @@ func (t *TIB) groupScan(p netip.Prefix) scan {
 }
 
 func (t *TIB) scanGroups() {
-	t.groupScans = runScans(t.entries, t.groupScans, func(e *entry) { t.scanned = append(t.scanned, e) })
+	for done := 0; len(t.groupScans) > 0 && !t.sliceOver(done); done += leastWork {
+		t.scanSomeGroups()
+	}
+	if len(t.groupScans) == 0 {
+		t.probedRPs = nil
+	}
+}
+
+// scanSomeGroups takes the next few entries. It collects them first, because
+// settling an entry can add and remove others.
+func (t *TIB) scanSomeGroups() {
+	enough := func(done int) bool { return done >= leastWork }
+	t.groupScans = runScans(t.entries, t.groupScans, enough, func(e *entry) { t.scanned = append(t.scanned, e) })
 	for _, e := range t.scanned {
 		t.remap(e)
 	}
 	for _, e := range t.scanned {
+		if t.probedRPs != nil {
+			t.probe(e)
+		}
 		t.settle(e)
 	}
+	t.settleTouched()
 	t.scanned = slices.Delete(t.scanned, 0, len(t.scanned))
 }

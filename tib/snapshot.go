@@ -180,7 +180,7 @@ func (t *TIB) state(e *entry) State {
 	}
 	v := t.look(e)
 	for i := range e.links {
-		if l := &e.links[i]; !l.ifc.gone {
+		if l := &e.links[i]; !l.ifc.gone && !l.noInfo() {
 			s.Links = append(s.Links, t.linkState(v, e, l))
 		}
 	}

@@ -1,5 +1,7 @@
 package tib
 
+import "github.com/pimsm/pimsm/internal/deviation"
+
 // RFC 7761 lets a router lose an Assert to one that forwards the flow only for the
 // RP's sake. The loser prunes the source off the shared tree, the RP then prunes the
 // source's tree, the winner cancels its Assert, and it all begins again, with loss
@@ -9,9 +11,10 @@ package tib
 // a Join(S,G) of its own. It repeats the Join at each of the winner's Asserts, for as
 // long as it has receivers and the source sends.
 
-// seePruneToWinner takes another router's Prune(S,G) to a neighbor. e may be nil.
+// seePruneToWinner takes another router's Prune(S,G) or Prune(S,G,rpt) to a
+// neighbor. e may be nil.
 func (t *TIB) seePruneToWinner(e *entry, to *neighbor) {
-	if assertWinner(e, to.ifc) != to || !e.hasData() {
+	if assertWinner(e, to.ifc) != to || !e.hasData() || !t.deviations.On(deviation.SustainWinner) {
 		return
 	}
 	if at := e.extra.assertCanceled; at != 0 && t.now.Sub(at) < t.settings.KeepalivePeriod {

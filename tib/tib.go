@@ -24,6 +24,7 @@ import (
 	"time"
 
 	"github.com/pimsm/pimsm/internal/btree"
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/part"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/mfib"
@@ -88,10 +89,13 @@ func positive[T int | time.Duration](field string, v T) error {
 type TIB struct {
 	family    wire.Family
 	host      Host
+	clock     clock // may be nil
 	plane     mfib.ForwardingPlane
 	rand      *rand.Rand
 	settings  Settings
 	listening bool
+	// deviations is nil outside tests.
+	deviations *deviation.Switches
 
 	epoch  timer.Epoch
 	now    timer.Time
@@ -113,9 +117,12 @@ type TIB struct {
 	routeScans []scan
 	rerouting  rerouting
 	groupScans []scan
+	// probedRPs are the RPs whose sources the queued group scans are to probe.
+	probedRPs map[netip.Addr]bool
 
-	writes writeBatch
-	polls  []*entry
+	writes   writeBatch
+	polls    []*entry
+	pollSize batchSize
 
 	// Space that is reused from one event to the next.
 	main, side view
@@ -157,8 +164,9 @@ func New(c Config) (*TIB, error) {
 	}
 	t := &TIB{
 		family: c.Family, host: c.Host, plane: c.Plane, rand: c.Rand, settings: c.Settings,
-		epoch: timer.NewEpoch(c.Now), ifaces: make(map[int]*iface),
+		epoch: timer.NewEpoch(c.Now), ifaces: make(map[int]*iface), deviations: deviation.Of(c.Host),
 	}
+	t.clock, _ = c.Host.(clock)
 	t.SetTime(c.Now)
 	t.newTables()
 	return t, nil
@@ -181,10 +189,6 @@ func (t *TIB) Configure(s Settings) error {
 func (t *TIB) SetTime(now time.Time) {
 	t.now, t.listening = max(t.now, t.epoch.Time(now)), t.host.Listening()
 }
-
-// flushBudget is how many entries one kind of work gets through in one Flush:
-// a few milliseconds' worth, so that a large change never holds up a Hello.
-const flushBudget = 4096
 
 // Flush expires timers, follows up changes and writes to the plane. It does a
 // bounded amount of work; if more is left, Deadline says so.

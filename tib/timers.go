@@ -15,7 +15,7 @@ func (t *TIB) arm(e *entry) {
 		at = timer.Earlier(at, l.expiryTimer)
 		if l.rare != nil {
 			at = timer.Earlier(timer.Earlier(at, l.prunePendingTimer), l.assertTimer)
-			at = timer.Earlier(at, *l.rptTimer())
+			at = timer.Earlier(timer.Earlier(at, *l.rptTimer()), l.heldTimer)
 		}
 	}
 	if x := e.extra; x != nil {
@@ -40,7 +40,7 @@ func (l *link) rptTimer() *timer.Time {
 }
 
 func (t *TIB) expireTimers() {
-	for range flushBudget {
+	for done := 0; !t.sliceOver(done); done++ {
 		e, ok := t.timers.Pop(t.now)
 		if !ok {
 			return
@@ -113,7 +113,9 @@ func (t *TIB) expireLink(e *entry, l *link) {
 		t.stepDownstreamRPT(e, l, fsm.ExpiryTimerExpires, 0)
 	}
 	if t.expired(&l.assertTimer) {
-		t.stepAssert(e, l, fsm.AssertTimerExpires)
+		t.assertTimerExpired(e, l)
+	}
+	if t.expired(&l.heldTimer) {
 		t.touch(e)
 	}
 }

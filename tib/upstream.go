@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/internal/deviation"
 )
 
 // newRPRepeat is how soon the first Join(*,G) to a new RP is sent again. It can
@@ -50,7 +51,7 @@ func (t *TIB) deriveUpstream(v *view, e *entry) {
 	e.set(byAssert, winner != nil)
 	e.set(rpChanged, false)
 	t.stepUpstream(e, event, rpf, 0)
-	if newRP && rpf != nil {
+	if newRP && rpf != nil && t.deviations.On(deviation.RepeatJoinToNewRP) {
 		e.joinTimer = min(e.joinTimer, t.now.Add(newRPRepeat))
 	}
 
@@ -193,6 +194,7 @@ func (t *TIB) see(m message, jp *JoinPrune, to *neighbor) {
 	case SGRPT:
 		if jp.Prune {
 			t.seeUpstream(e, fsm.SeePruneSGRPT, to, 0)
+			t.seePruneToWinner(e, to)
 		}
 		t.seeRPT(e, group, source, event, to)
 	}

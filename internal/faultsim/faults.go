@@ -36,6 +36,18 @@ var faults = []fault{
 	{"wrong route", (*scenario).misroute},
 	{"RP change", (*scenario).changeRPs},
 	{"RP disagreement", (*scenario).disagreeOnRP},
+	{"RP change in turn", func(s *scenario) func() {
+		s.changeRPsInTurn()
+		return s.applyAllRPs
+	}},
+	{"route lost", (*scenario).loseRoutes},
+	{"PIM off", (*scenario).turnPIMOff},
+	{"older querier", func(s *scenario) func() {
+		s.olderQuerier()
+		// Hosts, and then routers, leave the older version before sources can be excluded.
+		s.settleTime = settleTime + 2*olderQuerierTimeout
+		return nil
+	}},
 	{"DR change", (*scenario).changeDR},
 	{"member churn", (*scenario).churnMembers},
 	{"source churn", (*scenario).churnSource},
@@ -70,6 +82,18 @@ func (s *scenario) heal() {
 		end()
 	}
 	s.tell("the faults have stopped")
+	s.Clock().AfterFunc(time.Minute, func() { s.setCapacity(0) })
+}
+
+// linkCapacity is far more packets than a link has in a healthy run. While faults
+// last, a packet may go round a loop until its TTL ends, and duplication multiplies
+// it at each hop. Afterwards links have no limit, so that a storm shows.
+const linkCapacity = 256
+
+func (w *world) setCapacity(packets int) {
+	for _, l := range w.Links() {
+		l.SetCapacity(packets)
+	}
 }
 
 // each applies a fault to some things, and returns what ends it.
@@ -157,7 +181,7 @@ func (s *scenario) restart() func() {
 	case 1:
 		what, halt = "restart", (*pimtest.Router).Restart
 	}
-	return each(s, what, some(s.dice, 1, s.routers), func(r *pimtest.Router, on bool) {
+	return each(s, what, []*pimtest.Router{s.pickByRole()}, func(r *pimtest.Router, on bool) {
 		if on {
 			halt(r)
 		} else {

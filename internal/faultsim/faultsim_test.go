@@ -14,6 +14,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 )
@@ -27,6 +28,7 @@ var (
 )
 
 func TestFaults(t *testing.T)   { runSeeds(t, Faults, 48) }
+func TestRecovery(t *testing.T) { runSeeds(t, Recovery, 48) }
 func TestHandOver(t *testing.T) { runSeeds(t, HandOver, 12) }
 
 func runSeeds(t *testing.T, run func(seed uint64, record bool) *Report, few uint64) {
@@ -36,7 +38,7 @@ func runSeeds(t *testing.T, run func(seed uint64, record bool) *Report, few uint
 	}
 	// Each seed makes much garbage and keeps little, which the default pace suits badly.
 	defer debug.SetGCPercent(debug.SetGCPercent(1000))
-	counts, failed := make(map[string]int), 0
+	counts, worst, failed := make(map[string]int), make(map[string]time.Duration), 0
 	var mu sync.Mutex
 	inParallel(n, func(i uint64) {
 		seed := *firstSeed + i
@@ -45,6 +47,9 @@ func runSeeds(t *testing.T, run func(seed uint64, record bool) *Report, few uint
 		defer mu.Unlock()
 		for what, count := range r.Counts {
 			counts[what] += count
+		}
+		for what, d := range r.Worst {
+			worst[what] = max(worst[what], d)
 		}
 		if n == 1 {
 			t.Logf("\n%s\n\n%s\n%s", strings.Join(r.Story, "\n"), r.State, strings.Join(r.Problems, "\n"))
@@ -58,6 +63,9 @@ func runSeeds(t *testing.T, run func(seed uint64, record bool) *Report, few uint
 	var summary strings.Builder
 	for _, what := range slices.Sorted(maps.Keys(counts)) {
 		fmt.Fprintf(&summary, "\n%9d  %s", counts[what], what)
+	}
+	for _, what := range slices.Sorted(maps.Keys(worst)) {
+		fmt.Fprintf(&summary, "\n%8.2fs  longest %s", worst[what].Seconds(), what)
 	}
 	t.Logf("%d seeds from %d, %d failed%s", n, *firstSeed, failed, &summary)
 }

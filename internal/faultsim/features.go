@@ -1,11 +1,13 @@
 package faultsim
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
 
 	"github.com/pimsm/pimsm/bsr"
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/pimtest"
@@ -64,9 +66,13 @@ var (
 func (s *scenario) drawFeatures() {
 	software, kernel, notifying := pimtest.SoftwarePlane, pimtest.KernelPlane, pimtest.KernelPlaneWithNotify
 	s.planes = pick(s.dice, [][]pimtest.PlaneKind{{software}, {software}, {kernel}, {notifying}, {software, kernel, notifying}}...)
+	if s.forRecovery {
+		s.planes = pick(s.dice, [][]pimtest.PlaneKind{{software}, {notifying}, {software, notifying}}...)
+	}
+	s.mixed = !s.forRecovery && s.feature("feature: plain RFC routers", 20)
 	s.maxCost = pick(s.dice, 1, 2, 5)
 	s.asymmetric = s.feature("topology: asymmetric costs", 40)
-	s.starStarRP = s.feature("feature: (*,*,RP)", 15)
+	s.starStarRP = !s.forRecovery && s.feature("feature: (*,*,RP)", 15)
 	s.filters = s.feature("feature: source filters", 60)
 	s.useBSR = s.feature("feature: BSR", 30)
 	s.lastHop = pick(s.dice, [][]policy{{atOnce}, {atOnce}, {never}, {atOnce, never}, everyPolicy}...)
@@ -92,7 +98,12 @@ func (s *scenario) drawRouterConfig() pimtest.RouterConfig {
 	s.uses("plane: " + planeNames[plane])
 	s.uses("SPT at the last hop: " + lastHop.name)
 	s.tell("R%d: %s plane, switches to the SPT: %s", len(s.routers)+1, planeNames[plane], lastHop.name)
+	switches := s.drawSwitches()
+	if switches.Off != 0 {
+		s.tell("R%d: steps that are off: %#x of %#x", len(s.routers)+1, switches.Off, deviation.All)
+	}
 	return pimtest.RouterConfig{Plane: plane, Configure: func(r *pimtest.Router, c *pim.Config) {
+		c.MRIB, c.StaticRPs = switchedMRIB{c.MRIB, switches}, s.staticRPs
 		c.Policy.StarStarRP = s.starStarRP
 		c.Policy.SPT = []pim.SPTRule{{LastHop: lastHop.SPTSwitch, RP: s.atRP.SPTSwitch}}
 		c.BSR, c.AnycastRPs = s.candidates[r], s.anycast
@@ -149,9 +160,28 @@ func (s *scenario) moveEmbeddedRP() {
 // chooseRPs configures the RPs, at first and again as a fault.
 func (s *scenario) chooseRPs() {
 	if s.useBSR {
-		s.chooseCandidates()
-		return
+		s.drawCandidates()
+	} else {
+		s.drawStaticRPs()
 	}
+	s.applyAllRPs()
+}
+
+func (s *scenario) applyAllRPs() {
+	for _, r := range s.routers {
+		s.applyRPs(r)
+	}
+}
+
+// applyRPs gives a router what has last been drawn. One that is down gets it as it
+// starts.
+func (s *scenario) applyRPs(r *pimtest.Router) {
+	if r.Running() {
+		s.must(errors.Join(r.PIM().SetStaticRPs(s.staticRPs), r.PIM().SetBSR(s.candidates[r])))
+	}
+}
+
+func (s *scenario) drawStaticRPs() {
 	s.uses("feature: static RP")
 	r := pick(s.dice, s.routers...)
 	rps := []pim.StaticRP{{Addr: r.Addr()}}
@@ -166,11 +196,10 @@ func (s *scenario) chooseRPs() {
 		rps = append(rps, pim.StaticRP{Addr: pick(s.dice, s.routers...).Addr(), Groups: netip.PrefixFrom(g, g.BitLen())})
 	}
 	s.staticRPs = rps
-	s.SetStaticRPs(rps...)
 	s.tell("static RPs %v", rps)
 }
 
-func (s *scenario) chooseCandidates() {
+func (s *scenario) drawCandidates() {
 	clear(s.candidates)
 	story := "candidates:"
 	for _, r := range some(s.dice, s.from(1, 3), s.routers) {
@@ -189,11 +218,6 @@ func (s *scenario) chooseCandidates() {
 		story += fmt.Sprintf(" RP %s (%d)", r, *c.Priority)
 	}
 	s.tell("%s", story)
-	for _, r := range s.routers {
-		if r.Running() {
-			s.must(r.PIM().SetBSR(s.candidates[r]))
-		}
-	}
 }
 
 func (s *scenario) offerRP(r *pimtest.Router, rp bsr.CandidateRP) {

@@ -21,6 +21,7 @@ const (
 	invariantRegister invariant = "registering"
 	invariantMacros   invariant = "macros"
 	invariantCleanup  invariant = "cleanup"
+	invariantDeadline invariant = "deadline"
 	// invariantNetwork is an error that the simulated network or a router returned.
 	invariantNetwork invariant = "network"
 )
@@ -42,6 +43,11 @@ const (
 	// flightTime is more than any packet takes through a healthy network.
 	flightTime = 2 * time.Second
 )
+
+// limitEvenPace is the summary's name for the one case in which no router can keep
+// an invariant. None can tell which copies of such a stream belong together, so a
+// hand-over may lose or add as many as fit the difference between its paths.
+const limitEvenPace = "protocol limit: hand-over of evenly paced identical packets"
 
 // auditRouters holds each router against the macros.
 func (w *world) auditRouters() {
@@ -129,17 +135,13 @@ func (w *world) checkDelivery(p *probe) {
 			if off := got.Lost + got.Duplicated; off > 0 && off <= p.blurred {
 				w.uses(limitEvenPace)
 			} else if !got.Exact() {
-				surplus := got.Duplicated
-				if got.Lost > 0 {
-					surplus = -got.Lost
-				}
-				w.judge(p, linkOf(h), surplus, invariantDelivery, "%s got %v", h, got)
+				w.failf(invariantDelivery, p.Flow, "%s got %v", h, got)
 			}
 		}
 	}
 	for _, i := range w.wildcards {
 		if got := i.Link().Count(p.Flow); owedToWildcards(p.Flow) && got != p.sent() {
-			w.judge(p, i.Link(), got-p.sent(), invariantDelivery, "the wildcard receiver %s got %d of %d packets", i, got, p.sent())
+			w.failf(invariantDelivery, p.Flow, "the wildcard receiver %s got %d of %d packets", i, got, p.sent())
 		}
 	}
 }
@@ -177,9 +179,9 @@ func (w *world) checkWaste(p *probe) {
 	for _, l := range w.Links() {
 		switch got := l.Count(p.Flow); {
 		case got > 0 && !need[l]:
-			w.judge(p, l, got-p.sent(), invariantWaste, "%s carried %d of %d packets that nothing needs", l, got, p.sent())
+			w.failf(invariantWaste, p.Flow, "%s carried %d of %d packets that nothing needs", l, got, p.sent())
 		case got > p.sent():
-			w.judge(p, l, got-p.sent(), invariantWaste, "%s carried %d copies of %d packets", l, got, p.sent())
+			w.failf(invariantWaste, p.Flow, "%s carried %d copies of %d packets", l, got, p.sent())
 		}
 	}
 }
@@ -209,10 +211,6 @@ func (w *world) drain() {
 		left = w.leftovers()
 	}
 	for _, r := range left {
-		if w.onlyJoinLoops(r) {
-			w.uses(limitJoinLoop)
-			continue
-		}
 		p := problem{invariant: invariantCleanup}
 		for e := range r.PIM().Entries(pim.EntryFilter{}) {
 			p.flow = e.Flow

@@ -28,7 +28,7 @@ func TestLimitStarStarRP(t *testing.T) {
 			n.route("C", n.flow().Source, "F-C", "F")
 			n.route("D", n.flow().Source, "F-D", "F")
 			n.start("H2")
-			n.requireInvariants(limitStarStarRP)
+			n.requireInvariants()
 		})
 	}
 }
@@ -66,6 +66,5 @@ func TestLimitJoinLoop(t *testing.T) {
 		rp.On(n.links[lan]).SetDeaf(false)
 		n.drain()
 		require.Empty(n.t, n.report.Problems, n.report.State)
-		require.Equal(n.t, 1, n.report.Counts[limitJoinLoop])
 	})
 }

@@ -1,6 +1,7 @@
 package faultsim
 
 import (
+	"math"
 	"net/netip"
 
 	"github.com/pimsm/pimsm/fsm"
@@ -22,6 +23,9 @@ type macros struct {
 	anycast bool
 	// prunesSome says that some source of the group is in Pruned(S,G,rpt).
 	prunesSome bool
+	// yieldsSG and yieldsG say that the router asserts with the worst metric, as ours
+	// do when they cannot deliver.
+	yieldsSG, yieldsG bool
 }
 
 // way is what the MRIB says of an address.
@@ -231,11 +235,20 @@ func (m *macros) assertTrackingDesiredG(i int) bool {
 }
 
 func (m *macros) sptAssertMetric(i int) fsm.AssertMetric {
-	return fsm.AssertMetric{Preference: m.toS.preference, Metric: m.toS.metric, Addr: m.iface(i).Addr}
+	w := m.toS.yielding(m.yieldsSG)
+	return fsm.AssertMetric{Preference: w.preference, Metric: w.metric, Addr: m.iface(i).Addr}
 }
 
 func (m *macros) rptAssertMetric(i int) fsm.AssertMetric {
-	return fsm.AssertMetric{RPT: true, Preference: m.toRP.preference, Metric: m.toRP.metric, Addr: m.iface(i).Addr}
+	w := m.toRP.yielding(m.yieldsG)
+	return fsm.AssertMetric{RPT: true, Preference: w.preference, Metric: w.metric, Addr: m.iface(i).Addr}
+}
+
+func (w way) yielding(yields bool) way {
+	if yields && w.preference < math.MaxInt32 {
+		w.preference, w.metric = math.MaxInt32, math.MaxUint32-1
+	}
+	return w
 }
 
 func better(a, b fsm.AssertMetric) bool {

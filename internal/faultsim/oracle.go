@@ -143,7 +143,18 @@ func (s *snapshot) readings(f mfib.Flow) []macros {
 			all = append(all, m)
 		}
 	}
+	// A snapshot does not show whether an Assert loser has given way of its own accord.
+	for _, m := range all {
+		m.yieldsSG, m.yieldsG = hasLost(&m.sg), hasLost(&m.g)
+		if m.yieldsSG || m.yieldsG {
+			all = append(all, m)
+		}
+	}
 	return all
+}
+
+func hasLost(e *tib.State) bool {
+	return slices.ContainsFunc(e.Links, func(l tib.LinkState) bool { return l.Assert == fsm.AssertLoser })
 }
 
 // audit returns the ways in which a router's state and forwarding entries differ

@@ -23,6 +23,8 @@ type Report struct {
 	// Counts has a 1 for each feature, kind of fault and limit of the protocol that
 	// the run met, and how much it checked.
 	Counts map[string]int
+	// Worst has the longest outage and duplicates of a [Recovery] run, by its fault.
+	Worst map[string]time.Duration
 	// Story says what was drawn and done, a line for each.
 	Story []string
 
@@ -32,7 +34,12 @@ type Report struct {
 	State, Graphviz string
 	// Packets is all that was sent, if the run was recorded.
 	Packets pimtest.Packets
+
+	// excusable says that plain routers in the network may account for the problems.
+	excusable bool
 }
+
+func (r *Report) noteWorst(what string, d time.Duration) { r.Worst[what] = max(r.Worst[what], d) }
 
 func (w *world) failed() bool { return len(w.report.Problems) > 0 }
 
@@ -40,10 +47,16 @@ func (w *world) fail(problems ...problem) {
 	for _, p := range problems {
 		if !w.failed() {
 			w.depict(p.flow)
+			w.report.excusable = w.mixed
 		}
+		w.report.excusable = w.report.excusable && p.invariant != invariantMacros && p.invariant != invariantNetwork
 		text := fmt.Sprintf("%s: at %v: %v: %s", p.invariant, w.Clock().Elapsed().Round(time.Millisecond), p.flow, p.text)
 		w.report.Problems = append(w.report.Problems, w.WithNames(text))
 	}
+}
+
+func (w *world) failf(broken invariant, f mfib.Flow, format string, args ...any) {
+	w.fail(problem{broken, f, fmt.Sprintf(format, args...)})
 }
 
 func (w *world) must(err error) {

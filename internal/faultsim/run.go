@@ -27,13 +27,20 @@ package faultsim
 import (
 	"time"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/mfib"
 )
 
 // Faults runs one seed. With record it keeps every packet, which changes nothing
 // else.
 func Faults(seed uint64, record bool) *Report {
-	s := newScenario(seed)
+	r := runFaults(seed, record, noControl)
+	excuse(r, seed)
+	return r
+}
+
+func runFaults(seed uint64, record bool, c control) *Report {
+	s := newScenario(seed, options{control: c})
 	finish := s.record(record)
 
 	// Members and sources come in any order, some before the routers have met.
@@ -50,6 +57,7 @@ func Faults(seed uint64, record bool) *Report {
 
 	const audits = 4
 	faultTime := pick(s.dice, startTime, 120*time.Second, 300*time.Second)
+	s.setCapacity(linkCapacity)
 	s.planFaults(faultTime)
 	for range audits {
 		s.Run(faultTime / audits)
@@ -58,13 +66,19 @@ func Faults(seed uint64, record bool) *Report {
 		}
 	}
 	s.heal()
+	if c == plainAfterFaults {
+		s.Run(s.settleTime)
+		for _, sw := range s.switches {
+			sw.Off = deviation.All
+		}
+	}
 	s.verify(record)
 	return finish()
 }
 
 // verify checks the invariants of a network whose faults have just stopped.
 func (w *world) verify(depict bool) {
-	w.Run(settleTime)
+	w.Run(w.settleTime)
 	for _, check := range []func(){func() { w.must(w.Err()) }, w.auditRouters, func() { w.probe(probeTime) }, w.auditRouters} {
 		if check(); w.failed() {
 			return

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/pimtest"
 )
@@ -25,10 +26,24 @@ type scenario struct {
 	groups  []netip.Addr
 	// undo ends the faults that are under way. Each may be called twice.
 	undo []func()
+	// visitor is the older querier, once one has come.
+	visitor *pimtest.Neighbor
+
+	options
+	// switches are the routers', in order.
+	switches []*deviation.Switches
 }
 
-func newScenario(seed uint64) *scenario {
-	s := &scenario{dice: newDice(seed)}
+// options say what a seed is drawn for.
+type options struct {
+	// forRecovery leaves out what [Recovery] has no bounds for: plain routers, border
+	// routers, and a plane that cannot report a flow's first packet.
+	forRecovery bool
+	control     control
+}
+
+func newScenario(seed uint64, o options) *scenario {
+	s := &scenario{dice: newDice(seed), options: o}
 	s.world = newWorld(pimtest.Config{Seed: seed, Family: pick(s.dice, pim.IPv4, pim.IPv6)})
 	s.uses("family: " + s.Family().String())
 	s.drawFeatures()
@@ -79,7 +94,8 @@ func (s *scenario) addLink(on []*pimtest.Router) {
 		l = s.addLAN(some(s.dice, len(on), on))
 		s.uses("topology: transit LAN")
 	}
-	s.links = append(s.links, l.SetDelay(s.between(100*time.Microsecond, 20*time.Millisecond)))
+	delay := s.between(100*time.Microsecond, 20*time.Millisecond)
+	s.links, s.totalDelay = append(s.links, l.SetDelay(delay)), s.totalDelay+delay
 	s.drawCosts(l)
 }
 

@@ -21,7 +21,13 @@ type world struct {
 	wildcards []*pimtest.Interface
 	// sourceless holds the SSM groups that hosts have asked for from any source.
 	sourceless map[membership]bool
-	// totalDelay is the sum over the links of a hand-over run.
+	// withoutPIM holds the routers' interfaces on which PIM is turned off.
+	withoutPIM map[*pimtest.Interface]bool
+	// mixed says that some routers may lack some of our steps beyond the RFCs.
+	mixed bool
+	// settleTime is how long the network gets after its faults.
+	settleTime time.Duration
+	// totalDelay is the sum over the links between routers.
 	totalDelay time.Duration
 	// anycastRP is the address that several RPs share, if any.
 	anycastRP netip.Addr
@@ -56,8 +62,9 @@ func (s *sender) stop() {
 
 func newWorld(c pimtest.Config) *world {
 	return &world{
-		Network: pimtest.NewNetwork(c), report: &Report{Counts: make(map[string]int)},
+		Network: pimtest.NewNetwork(c), report: &Report{Counts: make(map[string]int), Worst: make(map[string]time.Duration)},
 		sourceless: make(map[membership]bool), staysOnTunnel: func(mfib.Flow) bool { return false },
+		withoutPIM: make(map[*pimtest.Interface]bool), settleTime: settleTime,
 	}
 }
 

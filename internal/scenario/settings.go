@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/pimsm/pimsm/bsr"
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/pimtest"
@@ -25,6 +26,15 @@ type router struct {
 	anycast []pim.AnycastRP
 	bsr     bsr.Config
 	links   map[*pimtest.Link]pim.InterfaceConfig
+	// switches turn off the router's steps beyond the RFCs.
+	switches deviation.Switches
+}
+
+func (rt *router) configure(_ *pimtest.Router, c *pim.Config) {
+	c.MRIB = struct {
+		pim.MRIB
+		*deviation.Switches
+	}{c.MRIB, &rt.switches}
 }
 
 func (rt *router) apply(sim *pimtest.Router) {
@@ -123,6 +133,7 @@ func (r *run) setInterface(rt *router, l *pimtest.Link, st *statement) {
 		}
 	})
 	st.with("cost", func(v string) { attachment(rt.Node, l).SetCost(number(v)) })
+	st.with("pim", func(v string) { attachment(rt.Node, l).SetPIM(yes(v)) })
 	rt.links[l] = c
 	rt.SetInterfaceConfig(l, c)
 }
@@ -140,6 +151,11 @@ func (r *run) setRouter(rt *router, st *statement) {
 		"max-entries": &rt.limits.Entries, "max-flows": &rt.limits.Flows,
 		"max-queued": &rt.limits.QueuedJoinPrunes, "max-join-rate": &rt.limits.JoinPrunesPerSecond,
 		"max-asserts": &rt.limits.AssertsPerSecond, "max-register-stops": &rt.limits.RegisterStopsPerSecond,
+	})
+	st.with("plain", func(v string) {
+		if rt.switches.Off = 0; yes(v) {
+			rt.switches.Off = deviation.All
+		}
 	})
 	st.with("star-star-rp", func(v string) { rt.policy.StarStarRP = yes(v) })
 	st.with("register-source", func(v string) { rt.policy.RegisterSource = r.addr(v) })

@@ -48,7 +48,12 @@ func Earlier(a, b Time) Time {
 type Epoch struct{ zero time.Time }
 
 // NewEpoch returns an epoch in which now, and all that follows, is above zero.
-func NewEpoch(now time.Time) Epoch { return Epoch{now.Add(-time.Minute)} }
+func NewEpoch(now time.Time) Epoch { return Epoch{now.Add(-headStart)} }
+
+const headStart = time.Minute
+
+// Uptime returns how long after the making of its epoch t is.
+func (t Time) Uptime() time.Duration { return time.Duration(t) - headStart }
 
 // Time converts a clock's time. The zero time gives zero.
 func (e Epoch) Time(t time.Time) Time {

@@ -55,16 +55,21 @@ func (i *Interface) transmit(to *Interface, data []byte) error {
 }
 
 func (n *Network) launch(to *Interface, p *ipPacket) {
+	l := p.from.link
+	if l.capacity > 0 && l.inFlight >= l.capacity {
+		return
+	}
 	if n.inFlight == n.maxInFlight {
 		n.runaway(fmt.Sprint(n.maxInFlight, " packets on the links"))
 		return
 	}
 	n.inFlight++
+	l.inFlight++
 	f := n.newFrame()
 	f.to, f.packet = to, *p
 	f.buf = append(f.buf[:0], p.data...)
 	f.packet.data, f.packet.payload = f.buf, f.buf[len(p.data)-len(p.payload):]
-	f.timer.renew(p.from.link.delay + upTo(n.rand, p.from.link.faults.Jitter))
+	f.timer.renew(l.delay + upTo(n.rand, l.faults.Jitter))
 }
 
 func (n *Network) newFrame() *frame {
@@ -90,6 +95,7 @@ func (n *Network) arrive(f *frame) {
 		}
 	}
 	n.inFlight--
+	l.inFlight--
 	n.spare = append(n.spare, f)
 }
 

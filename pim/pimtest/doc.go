@@ -45,8 +45,8 @@
 //
 // # Faults
 //
-//	links        Link.SetUp, Link.SetFaults, Network.SetDrop
-//	interfaces   Interface.SetUp, SetMute, SetDeaf, Renumber, Detach
+//	links        Link.SetUp, Link.SetFaults, Link.SetCapacity, Network.SetDrop
+//	interfaces   Interface.SetUp, SetMute, SetDeaf, SetPIM, Renumber, Detach
 //	routers      Router.Stop, Crash, Start, Restart
 //	routes       Router.FreezeRoutes, Router.SetRoute, Interface.SetCost
 //	forwarding   Router.SetPlaneFaults, KernelPlane

@@ -20,6 +20,7 @@ type Interface struct {
 
 	down, detached bool
 	mute, deaf     bool
+	withoutPIM     bool
 }
 
 // String returns the names of the node and the link, as in "A@A-B".
@@ -114,6 +115,15 @@ func (i *Interface) SetMute(mute bool) { i.mute = mute }
 // SetDeaf makes the link lose all that the interface would receive. Neither the
 // node nor unicast routing notices.
 func (i *Interface) SetDeaf(deaf bool) { i.deaf = deaf }
+
+// SetPIM turns PIM and the querier on or off for a router's interface. The interface
+// stays up, so unicast routes go on using it. The setting outlasts restarts.
+func (i *Interface) SetPIM(on bool) {
+	i.withoutPIM = !on
+	i.node.role.interfaceChanged(i)
+}
+
+func (i *Interface) runsPIM() bool { return i.Up() && !i.withoutPIM }
 
 func (i *Interface) changed() {
 	i.link.net.topologyChanged()

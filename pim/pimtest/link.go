@@ -29,7 +29,9 @@ type Link struct {
 	cost   uint32
 	mtu    int
 	faults LinkFaults
-	counts map[mfib.Flow]int
+	// inFlight packets are on the link. capacity is zero for no limit.
+	inFlight, capacity int
+	counts             map[mfib.Flow]int
 }
 
 // LinkFaults are the ways in which a link mistreats packets, of every protocol.
@@ -131,6 +133,18 @@ func (l *Link) SetDelay(d time.Duration) *Link {
 		return l
 	}
 	l.delay = d
+	return l
+}
+
+// SetCapacity sets how many packets the link holds at once. It loses any more, as
+// a full queue would. Zero, the default, is no limit. A network that has both loops
+// and duplication needs a limit, or one packet can become billions.
+func (l *Link) SetCapacity(packets int) *Link {
+	if packets < 0 {
+		l.net.failf("%s: negative capacity %d", l, packets)
+		return l
+	}
+	l.capacity = packets
 	return l
 }
 

@@ -103,7 +103,7 @@ func (r *Router) SetInterfaceConfig(l *Link, config pim.InterfaceConfig) {
 		return
 	}
 	r.ifConfigs[l] = config
-	if m := r.machine; m != nil && i.Up() {
+	if m := r.machine; m != nil && i.runsPIM() {
 		if _, known := m.links[i.index]; known {
 			r.check(m.setInterface(i))
 		} else {
@@ -228,7 +228,7 @@ func (r *Router) interfaceChanged(i *Interface) {
 	}
 	old, known := m.links[i.index]
 	switch {
-	case i.Up() && (!known || old.MTU != i.link.mtu || !slices.Equal(old.Addrs, i.addrs)):
+	case i.runsPIM() && (!known || old.MTU != i.link.mtu || !slices.Equal(old.Addrs, i.addrs)):
 		m.links[i.index] = i.pimLink()
 		if err := m.setInterface(i); err != nil {
 			r.check(err)
@@ -238,7 +238,7 @@ func (r *Router) interfaceChanged(i *Interface) {
 		} else if m.querier != nil {
 			r.check(m.querier.SetInterface(i.pimLink(), r.config.QuerierInterface))
 		}
-	case !i.Up() && known:
+	case !i.runsPIM() && known:
 		delete(m.links, i.index)
 		if m.querier != nil {
 			r.check(m.querier.RemoveInterface(i.index))

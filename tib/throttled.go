@@ -1,7 +1,11 @@
 package tib
 
 import (
+	"time"
+
 	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/internal/deviation"
+	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/mfib"
 )
 
@@ -32,7 +36,7 @@ func (s *strays) reported(ifIndex int) {
 // wherever they would matter. A wrong guess costs an Assert that nobody answers, or
 // leaves the shared tree before the first packet on the source's.
 func (t *TIB) unmask(e *entry, a *mfib.Activity) {
-	if e.extra == nil {
+	if e.extra == nil || !t.deviations.On(deviation.AssertForHiddenPackets) {
 		return
 	}
 	last := e.extra.strays
@@ -63,4 +67,44 @@ func (t *TIB) unmask(e *entry, a *mfib.Activity) {
 	for _, ifIndex := range suspects {
 		t.dataArrived(e, ifIndex, t.now)
 	}
+}
+
+const (
+	// reportInterval is the longest that a plane stays silent about a flow's stray
+	// packets after it has reported one. It is Linux's.
+	reportInterval = 3 * time.Second
+	// quickPoll is how often the counters are read meanwhile, for a flow that waits
+	// for its SPTbit.
+	quickPoll = 50 * time.Millisecond
+)
+
+// assertAhead sends the Asserts that data would bring on, while the plane would not
+// report that data. It does so on the LANs where a second forwarder has just been
+// seen or has asserted, and returns the view as it then is.
+func (t *TIB) assertAhead(v *view) *view {
+	e, x := v.sg, v.sg.extra
+	if x == nil || x.lastStray == 0 || t.now.Sub(x.lastStray) >= reportInterval || !t.deviations.On(deviation.AssertAheadOfReports) {
+		return v
+	}
+	var contested []*iface
+	for n := range v.rows {
+		i := &v.rows[n]
+		rival := int(x.wrongIIF) == i.ifc.Index || i.star.assert != fsm.AssertNoInfo
+		if rival && i.sg.assert == fsm.AssertNoInfo && i.ifc != v.toS.ifc && len(i.ifc.neighbors) > 0 && v.inheritedOlist(i) {
+			contested = append(contested, i.ifc)
+		}
+	}
+	if len(contested) == 0 {
+		return v
+	}
+	if !e.is(sptBit) {
+		if e.upstream == fsm.Joined {
+			x.pollAt = timer.Earlier(x.pollAt, t.now.Add(quickPoll))
+		}
+		return v
+	}
+	for _, ifc := range contested {
+		t.applyAssert(e, e.needLink(ifc), fsm.AssertWinner, fsm.SendAssert|fsm.SetWinnerTimer, e.source().netip())
+	}
+	return t.derive(e)
 }

@@ -1,0 +1,60 @@
+package pim
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/pimsm/pimsm/internal/deviation"
+	"github.com/pimsm/pimsm/mfib"
+	"github.com/pimsm/pimsm/tib"
+	"github.com/pimsm/pimsm/wire"
+)
+
+// An RP hears of a source whose Registers are stopped only about once a minute.
+// This file finds the moments at which a new or restarted RP would miss one.
+
+// expectRegistered takes a Register for a group whose RP this router is not. The DR
+// may have learned of a new mapping first, and is about to be told to stop.
+func (r *Router) expectRegistered(p *Packet, m *wire.Register, rp netip.Addr) {
+	flow := mfib.Flow{Source: m.Source, Group: m.Group}
+	allow := r.policy.AllowRegister
+	if r.isLocal(rp) || allow != nil && !allow(p.Src, flow) || !deviation.Of(r.mrib).On(deviation.ExpectSources) {
+		return
+	}
+	r.copyToAnycastPeers(p.Dst, *p, m)
+	r.tib.ExpectSource(flow)
+}
+
+// expectAfterRestart takes the first packet of a flow. Soon after start-up it may
+// come down a tree that this router joined, as the RP, before it restarted. That
+// does not apply if a Register filter has the say, or if the RP never joins.
+func (r *Router) expectAfterRestart(f mfib.Flow) {
+	t := r.timers.withDefaults()
+	if r.now.Uptime() > t.RegisterSuppressionTime*3/2 || r.policy.AllowRegister != nil {
+		return
+	}
+	if len(r.anycast) > 0 || r.policy.switchToSPT(tib.SPTQuery{Flow: f, AtRP: true}) != tib.SPTNever {
+		r.tib.ExpectSource(f)
+	}
+}
+
+// probeRP follows a change in the way to an RP, or to another member of an anycast
+// RP. The router at the far end may not be the one that knew the sources.
+func (r *Router) probeRP(a netip.Addr) {
+	r.tib.ProbeRP(a)
+	for _, set := range r.anycast {
+		if slices.Contains(set.Members, a) {
+			r.tib.ProbeRP(set.Addr)
+		}
+	}
+}
+
+// probeRPsBehind follows the loss of a neighbor. An RP in that direction may have
+// joined its sources through it, and then needs their Registers again.
+func (r *Router) probeRPsBehind(ifc *iface) {
+	for a, w := range r.ways.known {
+		if slices.Contains(w.ifIndexes, ifc.link.Index) {
+			r.tib.ProbeRP(a)
+		}
+	}
+}

@@ -1,0 +1,118 @@
+package tib
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/pimsm/pimsm/fsm"
+	"github.com/pimsm/pimsm/internal/deviation"
+	"github.com/pimsm/pimsm/mfib"
+)
+
+// Routers learn of a group's RP one after another, and a router that restarts
+// learns it last. RFC 7761 drops what comes too early, and leaves the repair to the
+// next periodic Join or Null-Register. This file keeps what came early, and asks
+// again for what a new RP has missed.
+
+// holdJoin keeps a Join(*,G) that names another RP than RP(G), for its holdtime.
+// The Join forwards nothing unless the mapping comes to agree with it. It does end
+// the (S,G,rpt) Prunes that its message lacks, as only now is that known.
+func (t *TIB) holdJoin(m message, jp *JoinPrune) {
+	if !t.isSource(jp.Source) || !t.deviations.On(deviation.HoldEarlyJoin) {
+		return
+	}
+	if e := t.need(jp.key()); e != nil {
+		r := e.needLink(m.ifc).needRare()
+		r.heldRP, r.heldTimer = addrOf(jp.Source), t.now.Add(m.holdtime)
+		t.touch(e)
+		t.walkOnce(e, func(c *entry) {
+			if l := c.link(m.ifc); l != nil && l.rpt != fsm.RPTNoInfo {
+				t.inheritJoin(c, m.ifc)
+			}
+		})
+	}
+}
+
+// dropHeldJoin takes a Prune(*,G). l may be nil.
+func (t *TIB) dropHeldJoin(e *entry, l *link) {
+	if l != nil && l.holdsJoin() {
+		l.heldTimer = 0
+		t.touch(e)
+	}
+}
+
+// releaseHeldJoins receives the held Joins that name the RP that a (*,G) now has.
+func (t *TIB) releaseHeldJoins(e *entry) {
+	for i := range e.links {
+		l := &e.links[i]
+		if !l.holdsJoin() || e.root == nil || l.heldRP != e.root.addr {
+			continue
+		}
+		holdtime := max(l.heldTimer.Sub(t.now), time.Millisecond)
+		l.heldTimer = 0
+		t.stepDownstream(e, l, fsm.ReceiveJoin, holdtime)
+		t.joinEndsAssert(e, l.ifc)
+	}
+}
+
+// ExpectSource tells of a source whose Registers may have been stopped before this
+// router could act on them: because it was not yet the group's RP, or before it
+// restarted. If the router is the RP, or becomes it while the source is active, it
+// joins the source's tree without waiting for the next Null-Register.
+func (t *TIB) ExpectSource(f mfib.Flow) {
+	if !t.isGroup(f.Group) || !t.isSource(f.Source) || !t.deviations.On(deviation.ExpectSources) {
+		return
+	}
+	e := t.get(addrOf(f.Group), addrOf(f.Source))
+	if e == nil && t.stats.Flows < t.settings.MaxFlows && t.entries.Len() < t.settings.MaxEntries {
+		e = t.needFlow(f)
+	}
+	if e != nil && !e.is(ssm) {
+		if e.parent != nil || !e.hasData() {
+			t.touch(e)
+		}
+		t.sawData(e, t.now)
+		e.extra.expected = true
+	}
+	t.settleTouched()
+}
+
+// adoptSource acts on [TIB.ExpectSource] once this router is the RP.
+func (t *TIB) adoptSource(v *view) {
+	if x := v.sg.extra; x != nil && x.expected && v.toRP.atRP {
+		x.expected = false
+		if !v.toS.connected {
+			x.stopped = true
+			t.restartKeepalive(v.sg, t.now)
+		}
+	}
+}
+
+// ProbeRP sends a Null-Register soon for each source whose Registers to an RP are
+// stopped, since the RP may be new, or may have lost the source's tree. An anycast
+// RP sends its peers one for each source that it has stopped.
+func (t *TIB) ProbeRP(rp netip.Addr) {
+	if t.entries.Len() == 0 || !t.deviations.On(deviation.ProbeOnNewPath) {
+		return
+	}
+	if t.probedRPs == nil {
+		t.probedRPs = make(map[netip.Addr]bool)
+	}
+	t.probedRPs[rp] = true
+	t.GroupsChanged(netip.Prefix{})
+}
+
+// probe is [TIB.ProbeRP] for one entry.
+func (t *TIB) probe(e *entry) {
+	x := e.extra
+	if x == nil || x.register != fsm.RegisterPrune && (!x.active || !x.stopped) {
+		return
+	}
+	switch rp := t.host.RegisterTo(e.group.netip()); {
+	case !t.probedRPs[rp]:
+	case x.register == fsm.RegisterPrune:
+		t.stepRegister(e, fsm.RegisterStopTimerExpires)
+	case x.register == fsm.RegisterNoInfo && t.host.Route(rp).Local:
+		t.host.SendNullRegister(e.flow(), Tunnel{RP: rp})
+	}
+}
