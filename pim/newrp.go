@@ -6,7 +6,6 @@ import (
 
 	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/mfib"
-	"github.com/pimsm/pimsm/tib"
 	"github.com/pimsm/pimsm/wire"
 )
 
@@ -27,13 +26,10 @@ func (r *Router) expectRegistered(p *Packet, m *wire.Register, rp netip.Addr) {
 
 // expectAfterRestart takes the first packet of a flow. Soon after start-up it may
 // come down a tree that this router joined, as the RP, before it restarted. That
-// does not apply if a Register filter has the say, or if the RP never joins.
+// does not apply if a Register filter has the say.
 func (r *Router) expectAfterRestart(f mfib.Flow) {
 	t := r.timers.withDefaults()
-	if r.now.Uptime() > t.RegisterSuppressionTime*3/2 || r.policy.AllowRegister != nil {
-		return
-	}
-	if len(r.anycast) > 0 || r.policy.switchToSPT(tib.SPTQuery{Flow: f, AtRP: true}) != tib.SPTNever {
+	if r.now.Uptime() <= t.RegisterSuppressionTime*3/2 && r.policy.AllowRegister == nil {
 		r.tib.ExpectSource(f)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/mfib"
@@ -204,6 +205,10 @@ func (r *Router) receiveRegister(p *Packet, m *wire.Register) DropReason {
 	stop, forward := r.tib.ReceiveRegister(tib.Register{Flow: flow, From: p.Src, Null: m.Null, Border: m.Border})
 	if stop {
 		r.sendRegisterStop(p, flow)
+	}
+	if stop && !m.Null && !fromPeer && deviation.Of(r.mrib).On(deviation.AnycastJoinsWhenCutOff) {
+		// The other anycast RPs are about to lose the Registers too.
+		r.copyToAnycastPeers(rp, *p, &wire.Register{Null: true, Border: m.Border, Source: m.Source, Group: m.Group})
 	}
 	if forward {
 		r.packet = append(r.packet[:0], m.Packet...)

@@ -226,6 +226,6 @@ func (t *TIB) expireData(e *entry, known bool) {
 			t.emit(SourceInactive, e, 0, netip.Addr{})
 		}
 		x.lastData, x.pmbr, x.origin, x.stopped, x.active = 0, addr{}, nil, false, false
-		x.ttl, x.wrongIIF, x.expected = 0, 0, false
+		x.ttl, x.wrongIIF, x.expected = 0, 0, 0
 	}
 }

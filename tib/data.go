@@ -29,8 +29,7 @@ func (t *TIB) Report(r mfib.Report) (Tunnel, bool) {
 	case mfib.Arrived:
 		e.digest = 0 // Notify is spent
 	case mfib.WrongInterface:
-		x.strays.reported(r.IfIndex)
-		x.lastStray = t.now
+		t.strayReported(x, r.IfIndex)
 		t.catchUp(e)
 	}
 	if h := t.resolve(e); !e.hasData() && ifc != nil && h.ifc != ifc && mayOriginate(e, h, ifc) {
@@ -76,7 +75,7 @@ func (t *TIB) dataArrived(e *entry, iif int, at timer.Time) {
 		t.checkSwitchToSPT(v, at)
 	case ifc != nil:
 		if !fromS {
-			e.extra.wrongIIF = int32(iif)
+			e.extra.wrongIIF, e.extra.wrongAt = int32(iif), at
 		}
 		if i := v.on(ifc); e.is(sptBit) && v.inheritedOlist(i) {
 			t.assertOnData(e, ifc, e.source().netip())

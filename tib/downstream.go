@@ -46,7 +46,7 @@ func (t *TIB) ReceiveJoinPrune(ifIndex int, upstream netip.Addr, holdtime time.D
 		t.pruneTmp[i] = nil
 		l := e.link(m.ifc)
 		if t.stepDownstreamRPT(e, l, fsm.EndOfMessage, 0); l.rpt == fsm.RPTNoInfo {
-			t.joinEndsAssert(e, m.ifc) // the sender expects this source from us (§4.6.5, behavior 7)
+			t.checkWinner(e, m.ifc) // the sender expects this source from us (§4.6.5, behavior 7)
 		}
 	}
 	if len(t.walked) > 0 {
@@ -160,7 +160,7 @@ func (t *TIB) inheritJoin(e *entry, ifc *iface) {
 	switch l := e.link(ifc); {
 	case l == nil:
 	case e.kind() == StarG:
-		t.checkWinner(e, l)
+		t.checkWinner(e, ifc)
 	case l.rpt != fsm.RPTNoInfo || l.assert == fsm.AssertLoser:
 		t.stepDownstreamRPT(e, l, fsm.ReceiveJoinStarG, 0)
 		t.pruneTmp = append(t.pruneTmp, e)

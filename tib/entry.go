@@ -84,6 +84,8 @@ type extra struct {
 	keepaliveTimer    timer.Time
 	overrideTimer     timer.Time
 	registerStopTimer timer.Time
+	// keepTimer keeps an entry whose only state is that it is pruned off (*,*,RP).
+	keepTimer timer.Time
 	// assertCanceled is when a router that beat this one last gave up.
 	assertCanceled timer.Time
 
@@ -95,8 +97,8 @@ type extra struct {
 	stopped   bool
 	// active says that SourceActive has been emitted.
 	active bool
-	// expected says that the source is to be joined if this router becomes the RP.
-	expected bool
+	// expected is since when the source waits to be joined by this router as the RP.
+	expected timer.Time
 	// origin is where a source is that the MRIB places on no interface.
 	origin *iface
 
@@ -105,7 +107,9 @@ type extra struct {
 	// lastNative is when a packet last came down the source's tree.
 	lastNative timer.Time
 	ttl        uint8 // of the last packet reported
-	wrongIIF   int32 // where a packet last failed the RPF check
+	// wrongIIF is where a packet last failed the RPF check, and wrongAt is when.
+	wrongIIF int32
+	wrongAt  timer.Time
 	meter
 
 	writeErr error
@@ -296,7 +300,7 @@ func (t *TIB) unused(e *entry) bool {
 	if e.kind() == StarG && t.settings.StarStarRP && !e.is(ssm) {
 		return !t.hasSources(e.group)
 	}
-	return e.extra == nil || e.extra.overrideTimer == 0
+	return e.extra == nil || e.extra.overrideTimer == 0 && e.extra.keepTimer == 0
 }
 
 func (t *TIB) remove(e *entry) {

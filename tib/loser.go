@@ -2,6 +2,7 @@ package tib
 
 import (
 	"net/netip"
+	"time"
 
 	"github.com/pimsm/pimsm/fsm"
 	"github.com/pimsm/pimsm/internal/deviation"
@@ -46,23 +47,47 @@ func (t *TIB) distrusts(v *view, e *entry, l *link) bool {
 	return joins && !theirs.Better(e.routeMetric()) && t.deviations.On(deviation.DistrustFartherWinner)
 }
 
-// checkWinner takes a Join(*,*,RP) for a group whose Assert this router has lost.
+// checkWinner takes a Join for a wider tree than the one whose Assert this router
+// has lost: a Join(*,*,RP) for a (*,G), or a Join(*,G) that does not prune an (S,G).
 //
-// RFC 4601 §4.6.2 has the loser forget. But that Join goes to the MRIB next hop
-// whoever has won, while the Prunes that go with it are sent to the winner, so each
-// refresh would bring back duplicates and pruned sources. The loser asserts
-// instead. A winner that is still there answers, which also tells the Join's sender
-// of it. The loser takes over only if no answer comes.
-func (t *TIB) checkWinner(e *entry, l *link) {
+// The RFCs have the loser forget (RFC 4601 §4.6.2, RFC 7761 §4.6.5). But such a Join
+// comes with every refresh, and each time would bring back duplicates and pruned
+// sources. The loser asserts instead. A winner that is still there answers, which
+// also tells the Join's sender of it. The loser takes over only if no answer comes.
+func (t *TIB) checkWinner(e *entry, ifc *iface) {
+	l := e.link(ifc)
 	if l.assert != fsm.AssertLoser {
 		return
 	}
 	v := t.look(e)
-	if !t.deviations.On(deviation.CheckWinnerOnJoinRP) || !v.couldAssertStarG(v.on(l.ifc)) {
-		t.joinEndsAssert(e, l.ifc)
+	switch i := v.on(ifc); {
+	case !t.deviations.On(deviation.CheckWinnerOnJoin):
+		t.joinEndsAssert(e, ifc)
+		return
+	case v.sg == nil && v.couldAssertStarG(i), v.sg != nil && v.couldAssertSG(i):
+		t.applyAssert(e, l, fsm.AssertLoser, fsm.SendAssert, e.source().netip())
+	case v.star != nil && v.couldAssertStarG(i) && i.star.assert != fsm.AssertLoser:
+		t.touch(v.star)
+		t.applyAssert(v.star, v.star.needLink(ifc), fsm.AssertWinner, fsm.SendAssert|fsm.SetWinnerTimer, e.source().netip())
+	default:
+		t.joinEndsAssert(e, ifc)
 		return
 	}
-	t.applyAssert(e, l, fsm.AssertLoser, fsm.SendAssert, netip.Addr{})
 	l.assertTimer = min(l.assertTimer, t.now.Add(t.settings.AssertOverrideInterval))
 	t.timers.Lower(e, l.assertTimer)
+}
+
+// rememberPrune takes another router's Prune(S,G,rpt). e may be nil.
+//
+// A loser with (*,*,RP) state has no way to prune a whole group. It prunes each
+// source that it has an entry for, and without data that entry would go at once.
+// The Prunes on the LAN tell it which sources are still there.
+func (t *TIB) rememberPrune(e *entry, holdtime time.Duration) {
+	if e == nil || !t.deviations.On(deviation.RememberSeenPrunes) {
+		return
+	}
+	if v := t.look(e); v.starRP != nil && !v.nonNull((*view).inheritedOlistRPT) {
+		e.needExtra().keepTimer = t.now.Add(min(holdtime, t.settings.KeepalivePeriod))
+		t.touch(e)
+	}
 }

@@ -1,11 +1,13 @@
 package tib
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
 	"github.com/pimsm/pimsm/fsm"
 	"github.com/pimsm/pimsm/internal/deviation"
+	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/mfib"
 )
 
@@ -72,19 +74,29 @@ func (t *TIB) ExpectSource(f mfib.Flow) {
 			t.touch(e)
 		}
 		t.sawData(e, t.now)
-		e.extra.expected = true
+		e.extra.expected = cmp.Or(e.extra.expected, t.now)
 	}
 	t.settleTouched()
 }
 
+// registerWait is how long an RP that would rather stay on the tunnel waits for a
+// Register, before it takes a source's Registers to be stopped.
+const registerWait = time.Second
+
 // adoptSource acts on [TIB.ExpectSource] once this router is the RP.
 func (t *TIB) adoptSource(v *view) {
-	if x := v.sg.extra; x != nil && x.expected && v.toRP.atRP {
-		x.expected = false
-		if !v.toS.connected {
-			x.stopped = true
-			t.restartKeepalive(v.sg, t.now)
-		}
+	e, x := v.sg, v.sg.extra
+	if x == nil || x.expected == 0 || !v.toRP.atRP {
+		return
+	}
+	if at := x.expected.Add(registerWait); t.now < at && t.switchToSPT(e, true, true) != SPTNow {
+		x.pollAt = timer.Earlier(x.pollAt, at)
+		return
+	}
+	x.expected = 0
+	if !v.toS.connected {
+		x.stopped = true
+		t.restartKeepalive(e, t.now)
 	}
 }
 

@@ -71,6 +71,9 @@ func (t *TIB) ReceiveRegisterStop(f mfib.Flow) {
 	}
 	stop := func(e *entry) bool {
 		if e != nil && e.extra != nil && e.extra.register != fsm.RegisterNoInfo {
+			if e.registering() && t.host.Route(e.extra.registerTo.netip()).Local && t.deviations.On(deviation.AnycastJoinsWhenCutOff) {
+				t.host.SendNullRegister(e.flow(), t.tunnel(e)) // one anycast peer has cut off the others
+			}
 			t.stepRegister(e, fsm.RegisterStopReceived)
 			t.touch(e)
 		}
@@ -130,7 +133,7 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 		}
 		x.keepaliveTimer = t.now.Add(period)
 	}
-	x.stopped, x.expected = stop, false
+	x.stopped, x.expected = stop, 0
 	if forward = !e.is(sptBit) && !r.Null; forward {
 		t.checkSwitchToSPT(v, t.now)
 	}

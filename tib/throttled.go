@@ -24,7 +24,14 @@ type strays struct {
 
 const several = -1
 
-func (s *strays) reported(ifIndex int) {
+// strayReported notes a report, and has the counters read before the next, to see
+// what the plane has kept quiet about meanwhile.
+func (t *TIB) strayReported(x *extra, ifIndex int) {
+	x.lastStray = t.now
+	if t.deviations.On(deviation.AssertForHiddenPackets) {
+		x.pollAt = timer.Earlier(x.pollAt, t.now.Add(reportInterval))
+	}
+	s := &x.strays
 	if i := int32(ifIndex); s.reportedOn == 0 || s.reportedOn == i {
 		s.reportedOn = i
 	} else {
@@ -89,7 +96,7 @@ func (t *TIB) assertAhead(v *view) *view {
 	var contested []*iface
 	for n := range v.rows {
 		i := &v.rows[n]
-		rival := int(x.wrongIIF) == i.ifc.Index || i.star.assert != fsm.AssertNoInfo
+		rival := int(x.wrongIIF) == i.ifc.Index && t.now.Sub(x.wrongAt) < reportInterval || i.star.assert != fsm.AssertNoInfo
 		if rival && i.sg.assert == fsm.AssertNoInfo && i.ifc != v.toS.ifc && len(i.ifc.neighbors) > 0 && v.inheritedOlist(i) {
 			contested = append(contested, i.ifc)
 		}

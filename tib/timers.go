@@ -20,6 +20,7 @@ func (t *TIB) arm(e *entry) {
 	}
 	if x := e.extra; x != nil {
 		at = timer.Earlier(timer.Earlier(at, x.overrideTimer), x.registerStopTimer)
+		at = timer.Earlier(at, x.keepTimer)
 		if !e.is(inPolls) {
 			at = timer.Earlier(timer.Earlier(at, x.pollAt), t.idleAt(x))
 		}
@@ -76,7 +77,7 @@ func (t *TIB) expire(e *entry) {
 			t.stepRegister(e, fsm.RegisterStopTimerExpires)
 			t.touch(e)
 		}
-		if x.writeErr != nil && x.retryAt.Due(t.now) {
+		if t.expired(&x.keepTimer) || x.writeErr != nil && x.retryAt.Due(t.now) {
 			t.touch(e)
 		}
 		if x.pollAt.Due(t.now) || t.idleAt(x).Due(t.now) {

@@ -197,6 +197,9 @@ func (t *TIB) see(m message, jp *JoinPrune, to *neighbor) {
 			t.seePruneToWinner(e, to)
 		}
 		t.seeRPT(e, group, source, event, to)
+		if jp.Prune && t.stats.StarStarRP > 0 {
+			t.rememberPrune(t.get(group, source), m.holdtime)
+		}
 	}
 }
 

@@ -43,7 +43,7 @@ func (e *entry) routeMetric() fsm.AssertMetric {
 func (t *TIB) deriveStranded(v *view, e *entry) {
 	toward := v.toRoot()
 	lost := !toward.connected && !toward.atRP && toward.nbr == nil && assertWinner(e, toward.ifc) == nil
-	if lost && e.neighbor != nil {
+	if lost && (e.neighbor != nil || toward.ifc == nil) {
 		t.leaveSourceTree(e)
 	}
 	e.set(stranded, lost && t.deviations.On(deviation.YieldWithoutUpstream))

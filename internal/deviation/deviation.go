@@ -29,6 +29,9 @@ const (
 	AssertForHiddenPackets
 	// AssertStartsKeepalive takes an Assert for the packet that caused it.
 	AssertStartsKeepalive
+	// CheckWinnerOnJoin has a loser ask the winner again, and not forget it, at a
+	// Join for a wider tree.
+	CheckWinnerOnJoin
 	// SustainWinner has a loser join a winner that would otherwise be pruned.
 	SustainWinner
 	// PruneWaitsAfterAssert lets a lone neighbor take back a Prune(S,G,rpt).
@@ -60,9 +63,8 @@ const (
 
 	// Steps in (*,*,RP) state and border routers (RFC 4601).
 
-	// CheckWinnerOnJoinRP has a loser ask the winner again, and not forget it, at
-	// a Join(*,*,RP).
-	CheckWinnerOnJoinRP
+	// RememberSeenPrunes keeps a source pruned off (*,*,RP) while others prune it.
+	RememberSeenPrunes
 	// GroupsFollowRPTree sends all of an RP's groups down one equal-cost path.
 	GroupsFollowRPTree
 	// SilentPMBRLosesTurn lets another border router replace a silent one.

@@ -129,10 +129,12 @@ func (s *scenario) reliedOn(r *pimtest.Router, l *pimtest.Link) bool {
 	return len(s.routersOn(l)) > 1 && (hasHosts && s.dr(l) == r || s.wins(r, r.On(l)))
 }
 
-// connected reports whether all the running routers can reach each other.
+// connected reports whether all the running routers can reach the BSR, or if there
+// is none each other.
 func (w *world) connected() bool {
 	running := slices.DeleteFunc(w.Routers(), func(r *pimtest.Router) bool { return !r.Running() })
-	return !slices.ContainsFunc(running, func(r *pimtest.Router) bool { return !w.reaches(r, running[0].Addr(), true) })
+	center := running[max(slices.IndexFunc(running, isBSR), 0)]
+	return !slices.ContainsFunc(running, func(r *pimtest.Router) bool { return !w.reaches(r, center.Addr(), true) })
 }
 
 // afterLoss adds the time that BSR takes to replace an RP, or itself, that has gone
@@ -145,7 +147,7 @@ func (s *scenario) afterLoss(o outlook, gone *lostRoles, announced bool) outlook
 	case !s.useBSR:
 	case !s.connected() || gone.rp && gone.bsr && !announced:
 		o.name, o.detection = "BSR and RP cut off", bsTimeout+advHoldtime+electionTime
-	case gone.rp && (!announced || gone.shared):
+	case gone.rp && !announced:
 		o.name, o.detection = "RP of BSR lost", advHoldtime+bsMinInterval
 	case gone.rp:
 		o.name, o.detection = "RP of BSR withdrawn", max(o.detection, bsMinInterval)
@@ -161,7 +163,7 @@ func (s *scenario) afterIsolation(o outlook) outlook {
 	return o
 }
 
-type lostRoles struct{ rp, bsr, shared bool }
+type lostRoles struct{ rp, bsr bool }
 
 func (s *scenario) cutLink() outlook {
 	l := pick(s.dice, s.links...)
@@ -239,6 +241,9 @@ func (s *scenario) loseRoutes() (end func()) {
 	})
 }
 
+// stopTime is enough for a Bootstrap to cross any of the networks.
+const stopTime = 700 * time.Millisecond
+
 func (s *scenario) haltForGood(halt func(*pimtest.Router), announced bool) (o outlook) {
 	r := s.pickByRole()
 	gone := lostRoles{rp: s.isRP(r), bsr: isBSR(r)}
@@ -246,8 +251,17 @@ func (s *scenario) haltForGood(halt func(*pimtest.Router), announced bool) (o ou
 		o = outlook{name: "DR or Assert winner falls silent", detection: helloHoldtime}
 	}
 	s.tell("%s halts, announced: %v", r, announced)
+	if !announced || s.percent(30) {
+		halt(r)
+		// A BSR's last Bootstraps fail the RPF check, as the routes to it have gone.
+		return s.afterLoss(o, &gone, announced && !gone.bsr)
+	}
+	// PIM stops first, and unicast routing a moment later.
+	thaw := each(s, "frozen routes", s.routers, (*pimtest.Router).FreezeRoutes)
 	halt(r)
-	return s.afterLoss(o, &gone, announced)
+	s.Run(stopTime)
+	thaw()
+	return s.afterLoss(o, &gone, true)
 }
 
 // reboot halts a router, cleanly or not, and starts it again after a time.

@@ -106,7 +106,8 @@ func (w *world) hasPath(from, to *pimtest.Host, f mfib.Flow) bool {
 			return false
 		}
 	}
-	return ok && w.reaches(last, m.RP, true) && w.reaches(first, m.RP, false) &&
+	agreed, _ := first.PIM().RP(f.Group)
+	return ok && agreed.RP == m.RP && w.reaches(last, m.RP, true) && w.reaches(first, m.RP, false) &&
 		w.reaches(first, last.Addr(), false) && w.reaches(first, f.Source, true)
 }
 
@@ -131,6 +132,11 @@ func (w *world) deadEndTime(before map[*pimtest.Router]*snapshot, f mfib.Flow) t
 			continue
 		}
 		sg, g := s.entry(f), s.entry(mfib.Flow{Group: f.Group})
+		if m, ok := r.PIM().RP(f.Group); ok && !w.reaches(r, f.Source, true) {
+			if route, _ := r.Route(m.RP); route.Local {
+				registers = longestSuppression
+			}
+		}
 		for _, e := range []*tib.State{&sg, &g} {
 			root := e.Source
 			if e.Kind == tib.StarG {
@@ -147,9 +153,6 @@ func (w *world) deadEndTime(before map[*pimtest.Router]*snapshot, f mfib.Flow) t
 				if won {
 					winner = assertTime
 				}
-			}
-			if route, _ := r.Route(e.RP); e.Kind == tib.SG && route.Local {
-				registers = longestSuppression
 			}
 		}
 	}

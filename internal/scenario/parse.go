@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/pim"
 )
 
@@ -18,6 +19,8 @@ type Case struct {
 	Name string
 	// Families are those that the case is meant for.
 	Families []pim.Family
+	// Off are the steps beyond the RFCs that every router starts without.
+	Off deviation.Set
 
 	file  string
 	lines []line

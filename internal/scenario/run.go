@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/pimtest"
 )
@@ -23,6 +24,7 @@ const shown = 25
 type run struct {
 	net   *pimtest.Network
 	trace io.Writer
+	off   deviation.Set
 
 	nodes     map[string]*pimtest.Node
 	routers   map[string]*router
@@ -58,7 +60,7 @@ func must(err error) {
 // trace is not nil, it gets every statement and packet.
 func (c Case) Run(family pim.Family, seed uint64, trace io.Writer) (err error) {
 	r := &run{
-		net: pimtest.NewNetwork(pimtest.Config{Family: family, Seed: seed}), trace: trace,
+		net: pimtest.NewNetwork(pimtest.Config{Family: family, Seed: seed}), trace: trace, off: c.Off,
 		nodes: map[string]*pimtest.Node{}, routers: map[string]*router{}, hosts: map[string]*pimtest.Host{},
 		neighbors: map[string]*neighbor{}, links: map[string]*pimtest.Link{}, names: map[string]netip.Prefix{},
 		loopbacks: map[*pimtest.Node][]netip.Addr{}, greeted: map[netip.Addr]time.Duration{},

@@ -18,6 +18,7 @@ func (r *run) addRouters(st *statement) {
 	}
 	for _, name := range st.rest() {
 		rt := &router{links: map[*pimtest.Link]pim.InterfaceConfig{}, rps: slices.Clone(r.rps)}
+		rt.switches.Off = r.off
 		rt.Router = r.net.AddRouterWith(name, pimtest.RouterConfig{Plane: plane, Configure: rt.configure, OnStart: rt.apply})
 		r.routers[name], r.nodes[name] = rt, rt.Node
 	}
