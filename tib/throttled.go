@@ -96,7 +96,8 @@ func (t *TIB) assertAhead(v *view) *view {
 	var contested []*iface
 	for n := range v.rows {
 		i := &v.rows[n]
-		rival := int(x.wrongIIF) == i.ifc.Index && t.now.Sub(x.wrongAt) < reportInterval || i.star.assert != fsm.AssertNoInfo
+		rival := int(x.wrongIIF) == i.ifc.Index && t.now.Sub(x.wrongAt) < reportInterval ||
+			i.ifc != v.toRP.ifc && t.justAsserted(i.star)
 		if rival && i.sg.assert == fsm.AssertNoInfo && i.ifc != v.toS.ifc && len(i.ifc.neighbors) > 0 && v.inheritedOlist(i) {
 			contested = append(contested, i.ifc)
 		}
@@ -114,4 +115,15 @@ func (t *TIB) assertAhead(v *view) *view {
 		t.applyAssert(e, e.needLink(ifc), fsm.AssertWinner, fsm.SendAssert|fsm.SetWinnerTimer, e.source().netip())
 	}
 	return t.derive(e)
+}
+
+// justAsserted reports whether a link's Assert is less than a report interval old.
+func (t *TIB) justAsserted(l *link) bool {
+	switch l.assert {
+	case fsm.AssertWinner:
+		return t.now.Sub(l.assertSent) < reportInterval
+	case fsm.AssertLoser:
+		return t.settings.AssertTime-l.assertTimer.Sub(t.now) < reportInterval
+	}
+	return false
 }

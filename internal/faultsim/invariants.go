@@ -113,6 +113,9 @@ func (w *world) probe(d time.Duration) {
 		w.checkWaste(p)
 		w.checkRegisters(p)
 	}
+	for _, s := range senders {
+		s.start()
+	}
 }
 
 func (p *probe) sent() (n int) {

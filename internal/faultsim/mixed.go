@@ -1,6 +1,8 @@
 package faultsim
 
 import (
+	"time"
+
 	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/pim"
 )
@@ -26,6 +28,10 @@ const (
 	plainThroughout
 )
 
+// controlRounds is how often a control run is probed. Some of the RFCs' holes cost
+// a packet only when it falls into a short gap.
+const controlRounds = 10
+
 // drawSwitches decides which of a new router's steps are off.
 func (s *scenario) drawSwitches() *deviation.Switches {
 	sw := new(deviation.Switches)
@@ -37,6 +43,17 @@ func (s *scenario) drawSwitches() *deviation.Switches {
 	}
 	s.switches = append(s.switches, sw)
 	return sw
+}
+
+// turnPlain turns off every step of every router, and leaves a short time for what
+// that itself sets off. One step stays as it is: the RFC's router sees every packet,
+// and on a kernel plane it takes AssertForHiddenPackets to come near that.
+func (s *scenario) turnPlain() {
+	for i, r := range s.routers {
+		s.switches[i].Off |= deviation.All &^ deviation.AssertForHiddenPackets
+		s.must(r.PIM().SetAnycastRPs(s.anycast)) // which has every entry derived again
+	}
+	s.settleTime = 30 * time.Second
 }
 
 // limitPlainRFC is the summary's name for a mixed network that does no worse than
@@ -51,7 +68,7 @@ func excuse(r *Report, seed uint64) {
 		return
 	}
 	for _, c := range []control{plainAfterFaults, plainThroughout} {
-		if len(runFaults(seed, false, c).Problems) > 0 {
+		if runFaults(seed, false, c).excusable {
 			r.Problems, r.Counts[limitPlainRFC] = nil, 1
 			return
 		}

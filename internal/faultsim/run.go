@@ -25,9 +25,9 @@
 package faultsim
 
 import (
+	"slices"
 	"time"
 
-	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/mfib"
 )
 
@@ -68,9 +68,10 @@ func runFaults(seed uint64, record bool, c control) *Report {
 	s.heal()
 	if c == plainAfterFaults {
 		s.Run(s.settleTime)
-		for _, sw := range s.switches {
-			sw.Off = deviation.All
-		}
+		s.turnPlain()
+	}
+	if c != noControl {
+		s.probeRounds = controlRounds
 	}
 	s.verify(record)
 	return finish()
@@ -79,7 +80,8 @@ func runFaults(seed uint64, record bool, c control) *Report {
 // verify checks the invariants of a network whose faults have just stopped.
 func (w *world) verify(depict bool) {
 	w.Run(w.settleTime)
-	for _, check := range []func(){func() { w.must(w.Err()) }, w.auditRouters, func() { w.probe(probeTime) }, w.auditRouters} {
+	probes := slices.Repeat([]func(){func() { w.probe(probeTime) }}, w.probeRounds)
+	for _, check := range slices.Concat([]func(){func() { w.must(w.Err()) }, w.auditRouters}, probes, []func(){w.auditRouters}) {
 		if check(); w.failed() {
 			return
 		}

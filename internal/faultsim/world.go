@@ -27,6 +27,8 @@ type world struct {
 	mixed bool
 	// settleTime is how long the network gets after its faults.
 	settleTime time.Duration
+	// probeRounds is how often it is then probed.
+	probeRounds int
 	// totalDelay is the sum over the links between routers.
 	totalDelay time.Duration
 	// anycastRP is the address that several RPs share, if any.
@@ -64,7 +66,7 @@ func newWorld(c pimtest.Config) *world {
 	return &world{
 		Network: pimtest.NewNetwork(c), report: &Report{Counts: make(map[string]int), Worst: make(map[string]time.Duration)},
 		sourceless: make(map[membership]bool), staysOnTunnel: func(mfib.Flow) bool { return false },
-		withoutPIM: make(map[*pimtest.Interface]bool), settleTime: settleTime,
+		withoutPIM: make(map[*pimtest.Interface]bool), settleTime: settleTime, probeRounds: 1,
 	}
 }
 
