@@ -20,6 +20,7 @@ type filter struct {
 	origin  string
 	exclude bool
 	sources []netip.Addr // sorted
+	named   []netip.Addr // sorted; wanted in either mode
 }
 
 // Join makes a static member: the link gets the group from the given sources, or
@@ -59,19 +60,16 @@ func (r *Router) SetMembership(m Membership) error {
 	if !r.isGroup(m.Group) {
 		return fmt.Errorf("pim: %v is not a routable %v group", m.Group, r.family)
 	}
-	f := filter{origin: m.Origin, exclude: m.Exclude}
-	for _, s := range m.Sources {
-		s = inet.Plain(s)
-		if wire.FamilyOf(s) != r.family {
-			return fmt.Errorf("pim: the source %v is not an %v address", s, r.family)
-		}
-		if r.isRoutable(s) {
-			f.sources = append(f.sources, s)
-		}
+	sources, err := r.routableSources(m.Sources)
+	if err != nil {
+		return err
 	}
-	unroutable := len(f.sources) < len(m.Sources)
-	slices.SortFunc(f.sources, netip.Addr.Compare)
-	f.sources = slices.Compact(f.sources)
+	named, err := r.routableSources(m.Named)
+	if err != nil {
+		return err
+	}
+	unroutable := len(sources)+len(named) < len(m.Sources)+len(m.Named)
+	f := filter{origin: m.Origin, exclude: m.Exclude, sources: slices.Compact(sources), named: slices.Compact(named)}
 
 	return r.update(func() error {
 		if unroutable {
@@ -85,6 +83,24 @@ func (r *Router) SetMembership(m Membership) error {
 		}
 		return fmt.Errorf("%w: %d", ErrNoInterface, m.IfIndex)
 	})
+}
+
+// TakesNamedSources returns true. It asks a querier to fill in [Membership.Named].
+func (r *Router) TakesNamedSources() bool { return true }
+
+// routableSources returns a sorted copy of sources, without those that cannot be routed.
+func (r *Router) routableSources(sources []netip.Addr) (routable []netip.Addr, err error) {
+	for _, s := range sources {
+		s = inet.Plain(s)
+		if wire.FamilyOf(s) != r.family {
+			return nil, fmt.Errorf("pim: the source %v is not an %v address", s, r.family)
+		}
+		if r.isRoutable(s) {
+			routable = append(routable, s)
+		}
+	}
+	slices.SortFunc(routable, netip.Addr.Compare)
+	return routable, nil
 }
 
 // setMember replaces one origin's filter for a group on an interface.
@@ -110,7 +126,7 @@ func (r *Router) noRoomForMember(ifIndex int, group netip.Addr) error {
 // filter that wants nothing is left out.
 func withFilter(filters []filter, f filter) []filter {
 	filters = slices.DeleteFunc(slices.Clone(filters), func(o filter) bool { return o.origin == f.origin })
-	if f.exclude || len(f.sources) > 0 {
+	if f.exclude || len(f.sources) > 0 || len(f.named) > 0 {
 		filters = append(filters, f)
 	}
 	return filters
@@ -133,6 +149,7 @@ type wanted struct {
 // merge gives what any of the filters wants.
 func merge(filters []filter) (w wanted) {
 	for _, f := range filters {
+		w.include = append(w.include, f.named...)
 		switch {
 		case !f.exclude:
 			w.include = append(w.include, f.sources...)

@@ -34,7 +34,7 @@ type Config struct {
 
 // Sink takes what the members on each link want. A [*pim.Router] is one.
 //
-// It grows by optional interfaces alone, such as [RefusalSink].
+// It grows by optional interfaces alone, such as [RefusalSink] and [NamedSourceSink].
 type Sink interface {
 	// SetMembership gets a group's whole filter each time that it changes,
 	// whether or not this router is the link's querier. Origin is "igmp" or
@@ -46,7 +46,7 @@ type Sink interface {
 	//
 	// The querier calls it with its lock held, on whichever goroutine gave it
 	// work. It must return promptly, must not call the querier, and must not keep
-	// or change Sources.
+	// or change the lists of sources.
 	SetMembership(pim.Membership) error
 }
 
@@ -60,7 +60,20 @@ type RefusalSink interface {
 	MembershipRefused(ifIndex int, flow mfib.Flow, why pim.DropReason)
 }
 
-var _ RefusalSink = (*pim.Router)(nil)
+// NamedSourceSink is a [Sink] that also wants to know, of a group in exclude mode,
+// which sources other hosts ask for by name. A router can join those even if the group
+// has no RP.
+type NamedSourceSink interface {
+	Sink
+	// TakesNamedSources is called once, by [New]. If it returns true, SetMembership gets
+	// [pim.Membership.Named], sorted, and is also called when only that changes.
+	TakesNamedSources() bool
+}
+
+var (
+	_ RefusalSink     = (*pim.Router)(nil)
+	_ NamedSourceSink = (*pim.Router)(nil)
+)
 
 // Policy says which memberships are accepted. The zero value accepts all that
 // the RFCs do.
@@ -147,6 +160,9 @@ type Timers struct {
 // counted, and what exists stays, even if the limit is lowered beneath it. A
 // source to be excluded that finds no room is forwarded. A zero field means the
 // default.
+//
+// For a [NamedSourceSink] the querier also remembers the named sources, and the hosts
+// that are in exclude mode. Sources and SourcesPerGroup bound each of these separately.
 type Limits struct {
 	// Groups defaults to 131,072.
 	Groups int

@@ -21,6 +21,8 @@ type core struct {
 	sink      Sink
 	policy    Policy
 	log       *limit.Log
+	// sinkTakesNames is the answer of a [NamedSourceSink].
+	sinkTakesNames bool
 
 	now         timer.Time
 	interfaces  map[int]*iface
@@ -33,10 +35,11 @@ type core struct {
 	payloads []byte
 
 	// Scratch space, so that a refresh allocates nothing.
-	query         gmp.Query
-	merged        []source
-	before, after []netip.Addr
-	asked         []netip.Addr
+	query                   gmp.Query
+	merged                  []source
+	before, after           []netip.Addr
+	namedBefore, namedAfter []netip.Addr
+	asked                   []netip.Addr
 }
 
 // advance moves time on and runs the timers that are due.
@@ -108,6 +111,9 @@ func (c *core) setPolicy(p Policy) {
 				if p.isSSM(g.addr) || !p.allows(ifc.link.Index, g.addr, netip.Addr{}) {
 					g.groupTimer, g.olderHost = 0, olderTimers{}
 				}
+				g.naming.sources = slices.DeleteFunc(g.naming.sources, func(s namedSource) bool {
+					return !p.allows(ifc.link.Index, g.addr, s.addr)
+				})
 				if !g.exclude() {
 					c.switchToInclude(g)
 				}

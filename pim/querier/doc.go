@@ -32,6 +32,13 @@
 //     What it cannot ask about is left to time out.
 //   - An IGMPv2 Leave or MLDv1 Done counts as TO_IN({}) even for a group that no
 //     older host has lately reported.
+//   - In exclude mode the RFCs' state does not show which sources a host has named.
+//     For a [NamedSourceSink] the querier follows that beside it, and sends no other
+//     queries for it. A source is named from the ALLOW, IS_IN or TO_IN of a host in
+//     include mode, until the Last Member Query Time after the last such host's leave
+//     or a query that none answers, or until the Group Membership Interval is over.
+//     Two hosts are known by address for each source. A further host's leave that
+//     brings on no query, such as a change to exclude mode, is left to time out.
 //   - A query from 0.0.0.0, as snooping switches send, is dropped.
 //
 // A [pim.Packet] does not show the Router Alert option. Dropping MLD messages

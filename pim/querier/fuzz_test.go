@@ -28,15 +28,17 @@ func FuzzQuerier(f *testing.F) {
 		if ipv6 {
 			family = pim.IPv6
 		}
-		a, b := play(t, family, script), play(t, family, script)
+		a, b := play(t, family, script, takeNames), play(t, family, script, takeNames)
 		require.Equal(t, a.sent, b.sent, "the same input gave other packets")
 		require.Equal(t, a.told, b.told, "the same input gave other memberships")
+		require.Equal(t, a.sent, play(t, family, script).sent, "the named sources changed the queries")
 	})
 }
 
-func play(t *testing.T, family pim.Family, script []byte) *rig {
+func play(t *testing.T, family pim.Family, script []byte, edits ...func(*querier.Config)) *rig {
 	limits := querier.Limits{Groups: 3, Sources: 10, SourcesPerGroup: 6}
-	r := started(t, family, querier.InterfaceConfig{Limits: limits})
+	r := newRig(t, family, edits...)
+	r.configure(querier.InterfaceConfig{Limits: limits})
 	next := func() (n int) {
 		if len(script) > 0 {
 			n, script = int(script[0]), script[1:]
@@ -59,7 +61,8 @@ func play(t *testing.T, family pim.Family, script []byte) *rig {
 	check := func() {
 		for _, m := range r.told[seen:] {
 			old := sink[m.Group]
-			require.False(t, old.Exclude == m.Exclude && slices.Equal(old.Sources, m.Sources), "the sink was told of no change")
+			same := old.Exclude == m.Exclude && slices.Equal(old.Sources, m.Sources) && slices.Equal(old.Named, m.Named)
+			require.False(t, same, "the sink was told of no change")
 			if sink[m.Group] = m; !m.Exclude && m.Sources == nil {
 				delete(sink, m.Group)
 			}
@@ -71,7 +74,9 @@ func play(t *testing.T, family pim.Family, script []byte) *rig {
 	for len(script) > 0 {
 		switch op := next() % 16; op {
 		default:
-			r.hear(r.reportOf(r.record(1+op%6, group(), sources()...)))
+			p := r.reportOf(r.record(1+op%6, group(), sources()...))
+			p.Src = r.node(host + next()%4)
+			r.hear(p)
 		case 8:
 			r.hear([]func(netip.Addr) pim.Packet{r.oldReport, r.oldLeave, r.v1Report}[next()%3](group()))
 		case 9:
@@ -148,6 +153,13 @@ func (r *rig) checkMembers(sink map[netip.Addr]pim.Membership, limits querier.Li
 			routable++
 			must(m.Exclude == sink[m.Group].Exclude && slices.Equal(filter, sink[m.Group].Sources), "the sink has another filter")
 		}
+	}
+	named := 0
+	for _, m := range sink {
+		named += len(m.Named)
+		must(m.Exclude || m.Named == nil, "sources are named twice in include mode")
+		must(slices.IsSortedFunc(m.Named, netip.Addr.Compare), "named sources are out of order")
+		must(len(m.Named) <= limits.SourcesPerGroup && named <= limits.Sources, "too many sources are named")
 	}
 	must(len(sink) == routable, "the sink has other groups")
 	must(sources == r.state().Sources, "the count of sources is wrong")

@@ -20,6 +20,7 @@ type group struct {
 	groupTimer timer.Time
 	sources    []source // sorted
 	olderHost  olderTimers
+	naming     naming
 
 	// When the next Q(G) and Q(G,A) are due, and how many Q(G) are left.
 	groupQueryAt, sourceQueryAt timer.Time
@@ -48,6 +49,14 @@ func (g *group) Timer() *timer.Timer[*group] { return &g.timer }
 
 func (g *group) exclude() bool { return g.groupTimer != 0 }
 
+// findSource returns a source's record, or nil.
+func (g *group) findSource(a netip.Addr) *source {
+	if i, ok := slices.BinarySearchFunc(g.sources, a, func(s source, a netip.Addr) int { return s.addr.Compare(a) }); ok {
+		return &g.sources[i]
+	}
+	return nil
+}
+
 // appendFilter appends the sources of the forwarding filter (RFC 9776 §6.3).
 func (g *group) appendFilter(list []netip.Addr) []netip.Addr {
 	for i := range g.sources {
@@ -64,28 +73,40 @@ func (g *group) appendFilter(list []netip.Addr) []netip.Addr {
 func (c *core) update(g *group, change func()) {
 	ifc := g.ifc
 	wasExclude, hadSources := g.exclude(), len(g.sources)
+	hadNamed, hadExcluders := len(g.naming.sources), len(g.naming.excluders)
 	c.before = g.appendFilter(c.before[:0])
+	c.namedBefore = g.appendNamed(c.namedBefore[:0])
 
 	change()
 	c.expire(g)
+	c.expireNames(g)
 
 	ifc.sources += len(g.sources) - hadSources
+	ifc.namedSources += len(g.naming.sources) - hadNamed
+	ifc.excluders += len(g.naming.excluders) - hadExcluders
 	if g.exclude() || len(g.sources) > 0 {
 		c.sendDueQueries(g)
 		c.groupTimers.Set(g, g.nextDeadline())
-		if cap(g.sources) > 4*len(g.sources) {
-			// The limits count sources, so the memory of those gone must go too.
-			g.sources = append([]source(nil), g.sources...)
-		}
+		g.sources = shrunk(g.sources)
 	} else {
 		c.groupTimers.Stop(g)
 		delete(ifc.groups, g.addr)
 	}
 
 	c.after = g.appendFilter(c.after[:0])
-	if g.exclude() != wasExclude || !slices.Equal(c.before, c.after) || g.refused {
-		c.tellSink(g, c.after)
+	c.namedAfter = g.appendNamed(c.namedAfter[:0])
+	if g.exclude() != wasExclude || !slices.Equal(c.before, c.after) || !slices.Equal(c.namedBefore, c.namedAfter) || g.refused {
+		c.tellSink(g, c.after, c.namedAfter)
 	}
+}
+
+// shrunk gives up a list's spare room if that is most of it. The limits count elements,
+// so the memory of those gone must go too.
+func shrunk[T any](list []T) []T {
+	if cap(list) > 4*len(list) {
+		return append([]T(nil), list...)
+	}
+	return list
 }
 
 // expire acts on source timers (RFC 9776 §6.3) and the group timer (§6.5).
@@ -118,6 +139,9 @@ func (g *group) nextDeadline() timer.Time {
 	for i := range g.sources {
 		next = timer.Earlier(next, g.sources[i].timer)
 	}
+	for i := range g.naming.sources {
+		next = timer.Earlier(next, g.naming.sources[i].expires())
+	}
 	return next
 }
 
@@ -125,21 +149,33 @@ func (g *group) nextDeadline() timer.Time {
 // zero, and so stays as it is.
 func (g *group) lowerTimers(sources []netip.Addr, deadline timer.Time) {
 	if len(sources) == 0 {
-		g.groupTimer = min(g.groupTimer, deadline)
+		g.lowerGroupTimer(deadline)
 	}
 	for _, a := range sources {
-		if i, ok := slices.BinarySearchFunc(g.sources, a, func(s source, a netip.Addr) int { return s.addr.Compare(a) }); ok {
-			g.sources[i].timer = min(g.sources[i].timer, deadline)
+		if s := g.findSource(a); s != nil && s.timer > deadline {
+			s.timer = deadline
+			g.naming.lowerSource(a, deadline)
 		}
 	}
 }
 
-func (c *core) tellSink(g *group, sources []netip.Addr) {
+// lowerGroupTimer follows a Q(G), which hosts in INCLUDE mode answer too.
+func (g *group) lowerGroupTimer(deadline timer.Time) {
+	if g.groupTimer > deadline {
+		g.groupTimer = deadline
+		g.naming.lowerAll(deadline)
+	}
+}
+
+func (c *core) tellSink(g *group, sources, named []netip.Addr) {
 	if c.sink == nil || !inet.IsRoutableGroup(g.addr) {
 		return
 	}
+	if len(named) == 0 {
+		named = nil
+	}
 	err := c.sink.SetMembership(pim.Membership{
-		IfIndex: g.ifc.link.Index, Group: g.addr, Exclude: g.exclude(), Sources: sources, Origin: c.proto.name,
+		IfIndex: g.ifc.link.Index, Group: g.addr, Exclude: g.exclude(), Sources: sources, Named: named, Origin: c.proto.name,
 	})
 	if g.refused = err != nil; g.refused {
 		c.counters.SinkErrors++

@@ -135,6 +135,7 @@ func (r *rig) Serve(ctx context.Context, _ func([]pim.Packet)) error {
 
 func (r *rig) SetMembership(m pim.Membership) error {
 	m.Sources = append([]netip.Addr(nil), m.Sources...)
+	m.Named = slices.Clone(m.Named)
 	r.told = append(r.told, m)
 	return r.sinkErr
 }
@@ -160,6 +161,13 @@ func (r *rig) addrs(n int) []netip.Prefix {
 func sourceNumber(a netip.Addr) int {
 	b := a.As16()
 	return int(binary.BigEndian.Uint16(b[14:]))
+}
+
+func sourceNumbers(sources []netip.Addr) (numbers []int) {
+	for _, s := range sources {
+		numbers = append(numbers, sourceNumber(s))
+	}
+	return numbers
 }
 
 func (r *rig) appendSources(b []byte, sources []int) []byte {
@@ -330,21 +338,22 @@ func (r *rig) wantState(want string) {
 	require.Equal(r, want, got)
 }
 
-// wantTold takes what the sink was told, and compares it as "EXCLUDE[3 4]".
+// wantTold takes what the sink was told, and compares it as "EXCLUDE[3 4]", or with
+// named sources as "EXCLUDE[3 4]+[1]".
 func (r *rig) wantTold(want ...string) {
 	r.Helper()
 	var got []string
 	for _, m := range r.told {
 		require.Equal(r, pick(r, "igmp", "mld"), m.Origin)
-		var numbers []int
-		for _, s := range m.Sources {
-			numbers = append(numbers, sourceNumber(s))
-		}
 		mode := "INCLUDE"
 		if m.Exclude {
 			mode = "EXCLUDE"
 		}
-		got = append(got, fmt.Sprintf("%s%v", mode, numbers))
+		text := fmt.Sprintf("%s%v", mode, sourceNumbers(m.Sources))
+		if m.Named != nil {
+			text += fmt.Sprintf("+%v", sourceNumbers(m.Named))
+		}
+		got = append(got, text)
 	}
 	r.told = nil
 	require.Equal(r, want, got)

@@ -33,6 +33,8 @@ type iface struct {
 	groups   map[netip.Addr]*group
 	sources  int // in all groups
 	removing bool
+	// namedSources and excluders count the two lists of all groups' naming.
+	namedSources, excluders int
 }
 
 // otherQuerier is the router that has won the election. It is zero if this one
@@ -155,6 +157,9 @@ func (c *core) handleQuery(ifc *iface, from netip.Addr, q *gmp.Query) {
 		c.yield(ifc, from, q)
 	} else if from == ifc.other.addr {
 		ifc.other.adopt(q)
+	}
+	if g := ifc.groups[q.Group]; g != nil && len(q.Sources) > 0 {
+		g.naming.sourcesQueried(c.now, q.MaxResponse)
 	}
 	switch {
 	case general:

@@ -56,6 +56,7 @@ func New(c Config) (*Querier, error) {
 	if c.Clock == nil {
 		c.Clock = pim.SystemClock{}
 	}
+	named, ok := c.Sink.(NamedSourceSink)
 	return &Querier{
 		clock: c.Clock,
 		epoch: timer.NewEpoch(c.Clock.Now()),
@@ -67,6 +68,8 @@ func New(c Config) (*Querier, error) {
 			log:        limit.NewLog(c.Logger),
 			interfaces: make(map[int]*iface),
 			counters:   Counters{Drops: make(map[DropReason]uint64)},
+
+			sinkTakesNames: ok && named.TakesNamedSources(),
 		},
 	}, nil
 }

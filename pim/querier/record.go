@@ -54,6 +54,9 @@ func (c *core) handleRecord(ifc *iface, from netip.Addr, v version, r gmp.Record
 	switch mode := g.olderHost.oldest(c.now); {
 	case mode < v3 && r.Type == block, mode == v1 && r.Type == toIn:
 		c.drop(ifc, DropOlderHost, from, r.Group)
+		if c.tracksNames(g) { // An older host names no source, so it has no say in this.
+			c.update(g, func() { c.noteNames(g, from, v, r) })
+		}
 		return
 	case mode < v3 && r.Type == toEx:
 		r.Sources = nil
@@ -63,10 +66,13 @@ func (c *core) handleRecord(ifc *iface, from netip.Addr, v version, r gmp.Record
 	if asks {
 		g.reporter = from
 	}
-	c.update(g, func() { c.applyRecord(g, from, r) })
+	c.update(g, func() {
+		c.applyRecord(g, from, r)
+		c.noteNames(g, from, v, r)
+	})
 	if asks && g.unconfirmed {
 		g.unconfirmed = false
-		c.tellSink(g, c.after)
+		c.tellSink(g, c.after, c.namedAfter)
 	}
 }
 

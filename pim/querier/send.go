@@ -25,7 +25,7 @@ func (c *core) queryGroup(g *group) {
 	case !ifc.isQuerier(), v == v1:
 	case v == v2 && g.groupTimer <= lmqt: // already Checking Membership (RFC 2236 §7)
 	default:
-		g.groupTimer = min(g.groupTimer, lmqt)
+		g.lowerGroupTimer(lmqt)
 		g.groupQueryAt, g.queriesLeft = c.now, uint8(ifc.lastMemberQueryCount())
 	}
 }
@@ -45,6 +45,7 @@ func (c *core) querySources(g *group) {
 		case canAsk:
 			if s.timer > lmqt {
 				s.timer, s.queriesLeft = lmqt, uint8(ifc.lastMemberQueryCount())
+				g.naming.lowerSource(s.addr, lmqt)
 			}
 			g.sourceQueryAt = c.now
 		}
@@ -76,6 +77,7 @@ func (c *core) sendDueQueries(g *group) {
 			}
 			for part := range slices.Chunk(c.asked, max(c.proto.maxQuerySources(ifc.link.MTU), 1)) {
 				c.send(ifc, gmp.Query{Group: g.addr, Sources: part, Suppress: suppress, MaxResponse: interval})
+				g.naming.sourcesQueried(c.now, interval)
 			}
 		}
 		g.sourceQueryAt = again
