@@ -12,12 +12,12 @@ import (
 // An RP hears of a source whose Registers are stopped only about once a minute.
 // This file finds the moments at which a new or restarted RP would miss one.
 
-// expectRegistered takes a Register for a group whose RP this router is not. The DR
+// expectRegistered takes a Register to an address that is not RP(G). The DR
 // may have learned of a new mapping first, and is about to be told to stop.
-func (r *Router) expectRegistered(p *Packet, m *wire.Register, rp netip.Addr) {
+func (r *Router) expectRegistered(p *Packet, m *wire.Register) {
 	flow := mfib.Flow{Source: m.Source, Group: m.Group}
 	allow := r.policy.AllowRegister
-	if r.isLocal(rp) || allow != nil && !allow(p.Src, flow) || !deviation.Of(r.mrib).On(deviation.ExpectSources) {
+	if allow != nil && !allow(p.Src, flow) || !deviation.Of(r.mrib).On(deviation.ExpectSources) {
 		return
 	}
 	r.copyToAnycastPeers(p.Dst, *p, m)

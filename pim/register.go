@@ -189,7 +189,7 @@ func (r *Router) receiveRegister(p *Packet, m *wire.Register) DropReason {
 		why = DropBoundary
 	case p.Dst != rp && !fromPeer:
 		why = DropNotRP
-		r.expectRegistered(p, m, rp)
+		r.expectRegistered(p, m)
 	case r.policy.AllowRegister != nil && !r.policy.AllowRegister(p.Src, flow):
 		why = DropRegisterFilter
 		r.refusals.note(refusal{flow: flow, why: why, at: r.now})

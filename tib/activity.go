@@ -20,6 +20,10 @@ type meter struct {
 	strays strays
 	// lastStray is when the plane last reported a packet on a wrong interface.
 	lastStray timer.Time
+	// trial says that the source's tree is being tried out. lastTrial is when that was
+	// last done at the shared tree's cost.
+	trial     bool
+	lastTrial timer.Time
 
 	// The rate, and the reading from which the next one is measured.
 	bitsPerSecond uint64

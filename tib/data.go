@@ -72,6 +72,7 @@ func (t *TIB) dataArrived(e *entry, iif int, at timer.Time) {
 	switch ifc := t.ifaces[iif]; {
 	case fromS && e.is(sptBit):
 	case iif == v.toRP.index() && !e.is(sptBit):
+		e.extra.trial = false
 		t.checkSwitchToSPT(v, at)
 	case ifc != nil:
 		if !fromS {
@@ -97,7 +98,8 @@ func (t *TIB) restartKeepalive(e *entry, at timer.Time) {
 func (t *TIB) setSPTbit(e *entry, ifc *iface) {
 	if !e.is(sptBit) {
 		e.flags |= sptBit
-		e.needExtra().lastNative = t.now
+		x := e.needExtra()
+		x.lastNative, x.trial = t.now, false
 		t.emit(SPTbitSet, e, ifc.Index, netip.Addr{})
 	}
 }
@@ -149,7 +151,7 @@ func (t *TIB) forward(v *view, oifs []int) (f forwarding, _ []int) {
 		// With nothing to lose on the shared tree, the first packet need not be lost
 		// to a hand-over either.
 		f.sptSide = fromS == fromRP || !v.nonNull((*view).inheritedOlistRPT) ||
-			v.toRP.atRP && e.extra != nil && e.extra.stopped
+			e.extra != nil && (v.toRP.atRP && e.extra.stopped || e.extra.trial)
 	}
 
 	if !f.sptSide {

@@ -133,7 +133,7 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 		}
 		x.keepaliveTimer = t.now.Add(period)
 	}
-	x.stopped, x.expected = stop, 0
+	x.stopped, x.expected, x.trial = stop, 0, false
 	if forward = !e.is(sptBit) && !r.Null; forward {
 		t.checkSwitchToSPT(v, t.now)
 	}

@@ -41,7 +41,7 @@ func (t *TIB) strayReported(x *extra, ifIndex int) {
 
 // unmask acts as if the packets that the reports cannot account for had come in
 // wherever they would matter. A wrong guess costs an Assert that nobody answers, or
-// leaves the shared tree before the first packet on the source's.
+// a trial of the source's tree that fails.
 func (t *TIB) unmask(e *entry, a *mfib.Activity) {
 	if e.extra == nil || !t.deviations.On(deviation.AssertForHiddenPackets) {
 		return
@@ -50,11 +50,17 @@ func (t *TIB) unmask(e *entry, a *mfib.Activity) {
 	now := strays{accepted: uint32(a.Packets), dropped: uint32(a.WrongInterface)}
 	e.extra.strays = now
 	accepted, dropped := int32(now.accepted-last.accepted), int32(now.dropped-last.dropped)
+	if x := e.extra; x.trial {
+		// No packet has come on the source's tree, or the SPTbit would have ended this.
+		if dropped > 0 {
+			x.trial = false
+		}
+		return
+	}
 	if last.reportedOn <= 0 || accepted < 0 || dropped < 2 || dropped-accepted <= accepted/2 {
 		return
 	}
-	if v := t.look(e); !e.is(sptSide) && !e.is(sptBit) && v.completesSPT() {
-		t.dataArrived(e, v.toS.index(), t.now)
+	if v := t.look(e); !e.is(sptSide) && !e.is(sptBit) && v.completesSPT() && v.rpfSG() != nil && t.startTrial(e.extra, accepted > 0) {
 		return
 	}
 	if accepted == 0 {
@@ -126,4 +132,18 @@ func (t *TIB) justAsserted(l *link) bool {
 		return t.settings.AssertTime-l.assertTimer.Sub(t.now) < reportInterval
 	}
 	return false
+}
+
+// startTrial has the plane accept the source's tree until the counters show whether
+// packets come down it. No neighbor is told. A trial that fails costs what the shared
+// tree brings meanwhile, so it is seldom made while that tree delivers.
+func (t *TIB) startTrial(x *extra, delivering bool) bool {
+	if delivering {
+		if x.lastTrial != 0 && t.now.Sub(x.lastTrial) < t.settings.KeepalivePeriod {
+			return false
+		}
+		x.lastTrial = t.now
+	}
+	x.trial = true
+	return true
 }

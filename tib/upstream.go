@@ -89,6 +89,9 @@ func (t *TIB) stepUpstream(e *entry, event fsm.Event, rpf *neighbor, holdtime ti
 	}
 	if do.Has(fsm.ClearSPTbit) {
 		e.set(sptBit, false)
+		if e.extra != nil {
+			e.extra.trial = false
+		}
 	}
 	switch {
 	case do.Has(fsm.CancelJoinTimer):
@@ -240,6 +243,12 @@ func (t *TIB) sendJoin(e *entry, to *neighbor) {
 		t.eachSource(e.group, func(c *entry) bool {
 			if t.fill(&t.side, c).prunedInCompound() {
 				t.compound = append(t.compound, t.joinPrune(c, SGRPT, true))
+				if c.rpt != fsm.Pruned && !c.is(rptDiffers) {
+					// The source has yet to catch up with the event. If it then turns out
+					// to be wanted, this has it take the Prune back.
+					c.flags |= rptDiffers
+					t.enqueue(c)
+				}
 			}
 			return len(t.compound) < maxCompound
 		})

@@ -41,6 +41,10 @@ func (s *snapshot) entry(f mfib.Flow) tib.State {
 	return tib.State{}
 }
 
+func (s *snapshot) runsOn(ifIndex int) bool {
+	return slices.ContainsFunc(s.ifaces, func(i pim.InterfaceState) bool { return i.Index == ifIndex })
+}
+
 // isExternal relies on there being no other passive interfaces.
 func (s *snapshot) isExternal(ifIndex int) bool {
 	return slices.ContainsFunc(s.ifaces, func(i pim.InterfaceState) bool { return i.Index == ifIndex && i.Passive })
@@ -60,7 +64,7 @@ func (s *snapshot) nbr(ifIndex int, a netip.Addr) netip.Addr {
 // is always at least one, though it may lead nowhere.
 func (s *snapshot) ways(a netip.Addr, isRP bool) []way {
 	route, ok := s.Route(a)
-	own := slices.ContainsFunc(s.Interfaces(), func(i *pimtest.Interface) bool { return i.Up() && i.Addr() == a })
+	own := slices.ContainsFunc(s.Interfaces(), func(i *pimtest.Interface) bool { return i.Addr() == a && s.runsOn(i.Index()) })
 	if isRP && (own || ok && route.Local) {
 		return []way{{ifIndex: mfib.RegisterTunnel}}
 	}
@@ -261,9 +265,10 @@ func (m *macros) auditSG(f *findings) {
 // skipsSharedTree reports whether the shared tree may be shut ahead of the packet
 // that sets the SPT bit, because it cannot bring that packet first: the source is
 // on a link of this router's, or this is the RP, which sees each Register before
-// the plane does.
+// the plane does. A router may also try the source's tree out, if it has seen stray
+// packets that could hide that tree's.
 func (m *macros) skipsSharedTree() bool {
-	return m.toS.connected || m.toRP.ifIndex == mfib.RegisterTunnel && m.updateSPTbit(m.toS.ifIndex)
+	return m.toS.connected || (m.toRP.ifIndex == mfib.RegisterTunnel || m.sg.WrongIIF != 0) && m.updateSPTbit(m.toS.ifIndex)
 }
 
 // timers checks that each state that a timer ends has that timer running.
