@@ -83,10 +83,10 @@ func (t *TIB) receiveAssert(e *entry, ifc *iface, theirs fsm.AssertMetric, sourc
 	}
 	t.applyAssert(e, l, state, do, source)
 	switch {
-	case before != fsm.AssertLoser || e.kind() != SG:
-	case state == fsm.AssertNoInfo && e.extra != nil:
+	case e.kind() != SG:
+	case before == fsm.AssertLoser && state == fsm.AssertNoInfo && e.extra != nil:
 		e.extra.assertCanceled = t.now
-	case do.Has(fsm.StoreWinner) && l.sustains:
+	case do.Has(fsm.StoreWinner) && (l.sustains || before != fsm.AssertLoser && t.inSecondRound(e)):
 		t.sustain(e, l)
 	}
 	t.touch(e)

@@ -8,18 +8,21 @@ import "github.com/pimsm/pimsm/internal/deviation"
 // or duplicates each time.
 //
 // A loser that sees this come round a second time keeps the winner forwarding with
-// a Join(S,G) of its own. It repeats the Join at each of the winner's Asserts, for as
-// long as it has receivers and the source sends.
+// a Join(S,G) of its own. It repeats the Join at each of the winner's Asserts, and to
+// override Prunes, for as long as it has receivers and the source sends.
 
 // seePruneToWinner takes another router's Prune(S,G) or Prune(S,G,rpt) to a
 // neighbor. e may be nil.
 func (t *TIB) seePruneToWinner(e *entry, to *neighbor) {
-	if assertWinner(e, to.ifc) != to || !e.hasData() || !t.deviations.On(deviation.SustainWinner) {
-		return
-	}
-	if at := e.extra.assertCanceled; at != 0 && t.now.Sub(at) < t.settings.KeepalivePeriod {
+	if assertWinner(e, to.ifc) == to && (e.link(to.ifc).sustains || t.inSecondRound(e)) {
 		t.sustain(e, e.link(to.ifc))
 	}
+}
+
+// inSecondRound reports whether a router that beat this one has lately canceled.
+func (t *TIB) inSecondRound(e *entry) bool {
+	return e.hasData() && e.extra.assertCanceled != 0 && t.now.Sub(e.extra.assertCanceled) < t.settings.KeepalivePeriod &&
+		t.deviations.On(deviation.SustainWinner)
 }
 
 // sustain joins the Assert winner on l, if receivers of the shared tree rely on it.
