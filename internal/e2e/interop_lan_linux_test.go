@@ -12,24 +12,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pimsm/pimsm/internal/netnstest"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/wire"
 )
-
-const lanNet = 100
-
-// share puts nodes on one bridge. Their links to it are named "lan".
-func (n network) share(nodes ...*node) {
-	hub := netnstest.New(n.t)
-	var ports []string
-	for _, member := range nodes {
-		netnstest.Veth(member.Namespace, "lan", hub, member.name)
-		member.number("lan", lanNet, member.id)
-		ports = append(ports, member.name)
-	}
-	hub.Bridge("hub", ports...)
-}
 
 // fork is two routers of different brands that could each feed a LAN:
 //

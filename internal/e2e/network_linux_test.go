@@ -94,6 +94,20 @@ func attach(h *node, r *router, subnet int) {
 	h.route(everywhere, r.node, subnet)
 }
 
+const lanNet = 100
+
+// share puts nodes on one bridge. Their links to it are named "lan".
+func (n network) share(nodes ...*node) {
+	hub := netnstest.New(n.t)
+	var ports []string
+	for _, member := range nodes {
+		netnstest.Veth(member.Namespace, "lan", hub, member.name)
+		member.number("lan", lanNet, member.id)
+		ports = append(ports, member.name)
+	}
+	hub.Bridge("hub", ports...)
+}
+
 func (n *node) number(link string, subnet, id int) {
 	for _, f := range families {
 		n.AddAddr(link, netip.PrefixFrom(address(f, subnet, id), subnetLen(f)).String())

@@ -38,6 +38,35 @@ func TestSourceIsAlsoAMember(t *testing.T) {
 	})
 }
 
+// The source's LAN has three subnets, and the RP has a route to the source's alone. That
+// is the middle one, so it is not the first in whichever order the kernel lists them.
+func TestRegistersComeFromTheSourcesSubnet(t *testing.T) {
+	bothFamilies(t, func(t *testing.T, n network) {
+		const routedNet, thirdNet = 2, 4
+		c := n.openChain()
+		c.first.number("source", routedNet, c.first.id)
+		c.first.number("source", thirdNet, c.first.id)
+		c.source.number("first", routedNet, c.source.id)
+		c.connectToRP(c.first, upperNet, routedNet)
+		c.connectToRP(c.last, lowerNet, receiverNet)
+		c.rp.Sysctl("net/ipv4/conf/all/rp_filter", "2")
+		first := c.first.tap()
+		c.start()
+
+		l := c.join(n.group(1))
+		s := c.source.sender("first", address(n.family, routedNet, c.source.id), n.group(1)).stream()
+		netnstest.Eventually(t, "a Register", func() bool { return first.registered(s, "rp") > 0 })
+		for _, p := range first.sentTo("rp") {
+			if h, _ := inet.Parse(p); h.Protocol == inet.ProtoPIM && !h.Dst.IsMulticast() {
+				require.Equal(t, address(n.family, routedNet, c.first.id), h.Src)
+			}
+		}
+		l.awaitPacket(s, 1)
+		c.first.awaitRegisterStop(s)
+		l.awaitMore(s)
+	})
+}
+
 // A packet that fills the link does not fit it inside a Register.
 func TestFullSizePacketsAreRegistered(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, n network) {

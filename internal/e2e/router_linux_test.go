@@ -124,6 +124,16 @@ func (r *router) neighborOn(link string) (neighbor, bool) {
 	return neighbor{}, false
 }
 
+// neighborsOn counts the neighbors of the test's family on a link.
+func (r *router) neighborsOn(link string) (count int) {
+	for _, n := range table[neighbor](r, "neighbors") {
+		if n.Interface == link && n.Address.Is4() == (r.family == pim.IPv4) {
+			count++
+		}
+	}
+	return count
+}
+
 func (r *router) knows(other *router) bool {
 	_, ok := r.neighborOn(other.name)
 	return ok
