@@ -31,7 +31,7 @@ type absentLink struct {
 // filtersSize returns the most entries that a group's filters can need.
 func filtersSize(filters []filter) (n int) {
 	for _, f := range filters {
-		n += len(f.sources)
+		n += len(f.sources) + len(f.named)
 		if f.exclude {
 			n++
 		}

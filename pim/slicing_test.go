@@ -303,11 +303,11 @@ func TestSlowWritesDelayNoHello(t *testing.T) {
 }
 
 func TestSlowLookupsDelayNoHello(t *testing.T) {
-	for _, name := range []string{"Joins", "data"} {
+	for name, begin := range slowJobs {
 		t.Run(name, func(t *testing.T) {
 			withSlowRig(t, func(r *slowRig) {
 				r.cost.lookup = slowStep
-				slowJobs[name](r)
+				begin(r)
 				r.wantEntries()
 			})
 		})

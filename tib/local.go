@@ -61,12 +61,15 @@ func (t *TIB) SetLocal(ifIndex int, changes []LocalChange) error {
 	if missing > 0 && t.entries.Len()+missing > t.settings.MaxEntries {
 		return ErrLimit
 	}
-	for _, c := range changes {
+	for i, c := range changes {
 		group, source := addrOf(c.Flow.Group), addrOf(c.Flow.Source)
 		e := t.get(group, source)
 		if e == nil {
 			if c.State == LocalNoInfo {
 				continue
+			}
+			if i >= leastWork && t.spent() >= sliceTime {
+				t.lookUpLater(source)
 			}
 			e = t.create(group, source)
 		}

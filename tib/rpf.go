@@ -97,6 +97,15 @@ func (t *TIB) setRoot(e *entry, a addr) bool {
 	return true
 }
 
+// lookUpLater leaves a new source without a route until a later slice, as the MRIB may be
+// slow. The caller must then create an entry for the source.
+func (t *TIB) lookUpLater(source addr) {
+	if key := t.rootKey(source); source != (addr{}) && t.roots.Get(key) == nil {
+		t.roots.Set(key, &root{addr: source, route: t.routes.share(Route{})})
+		t.routeScans = addScan(t.routeScans, scan{key, key}, scan{last: t.rootKey(lastAddr())})
+	}
+}
+
 // hop is the first step towards an entry's root.
 type hop struct {
 	// ifc is RPF_interface, and nbr is NBR(RPF_interface, MRIB.next_hop). Either
