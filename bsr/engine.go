@@ -40,6 +40,9 @@ type Engine struct {
 
 	zones  []*zone // sorted by name, so the global one is first; none after Close
 	closed bool
+
+	held    []heldBootstrap
+	recheck timer.Func
 }
 
 // EngineConfig is what an [Engine] is made from. All but Logger are required.
@@ -66,6 +69,7 @@ func NewEngine(c EngineConfig) (*Engine, error) {
 	}
 	e := &Engine{family: family, table: c.Table, host: c.Host, rand: c.Rand, log: limit.NewLog(c.Logger), epoch: timer.NewEpoch(c.Now)}
 	e.started, e.deviations = e.epoch.Time(c.Now), deviation.Of(c.Host)
+	e.recheck.Fire = e.recheckHeld
 	return e, e.Configure(c.Now, Config{})
 }
 

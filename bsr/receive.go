@@ -17,24 +17,34 @@ func (e *Engine) HandleBootstrap(now time.Time, on Interface, src, dst netip.Add
 	name, reason, ok := e.checkBootstrap(on, src, dst, m)
 	if !ok {
 		e.host.Dropped(reason, src)
+		if reason == DropNotRPF {
+			e.hold(on, src, name, m)
+		}
 		return
 	}
-	defer e.publish()
-
 	// A unicast Bootstrap is from here on the same as a No-Forward one.
 	own := *m
 	own.NoForward = m.NoForward || !dst.IsMulticast()
+	if !own.NoForward {
+		e.dropHeld(m.BSR)
+	}
+	e.takeBootstrap(on, src, name, &own)
+	e.publish()
+}
+
+// takeBootstrap acts on a message that has passed the checks.
+func (e *Engine) takeBootstrap(on Interface, src netip.Addr, name netip.Prefix, m *wire.Bootstrap) {
 	z := e.zone(name)
 	ev := classify(z.state, z.mine.weight, z.bsr, weight{m.Priority, m.BSR})
 	switch ours := m.BSR == z.mine.addr; {
-	case own.NoForward && (z.state == Pending || z.state == Elected) && (ours || ev != preferredBSM) &&
+	case m.NoForward && (z.state == Pending || z.state == Elected) && (ours || ev != preferredBSM) &&
 		e.deviations.On(deviation.RestartedBSRKeepsRPSet):
-		z.inherit(&own)
+		z.inherit(m)
 	case ours:
 		e.host.Dropped(DropNotRPF, src)
-	case z.step(ev, &own) == 0:
+	case z.step(ev, m) == 0:
 		e.host.Dropped(DropNotPreferred, src)
-	case !own.NoForward && z.bsr.addr == m.BSR:
+	case !m.NoForward && z.bsr.addr == m.BSR:
 		z.upstream = on.Index
 	}
 }

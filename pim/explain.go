@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pimsm/pimsm/fsm"
 	"github.com/pimsm/pimsm/mfib"
@@ -235,6 +236,10 @@ func (q *inquiry) demand(ifc *iface) (by string, _ obstacle) {
 
 // upstream finds out whether the flow has a way to come in.
 func (q *inquiry) upstream() {
+	if at := q.sg.EchoTimer; !at.IsZero() {
+		q.say("The source's own tree is broken further upstream: all that came down it were this router's own packets. It is tried again in %v.",
+			at.Sub(q.r.epoch.Clock(q.r.now)).Round(time.Second))
+	}
 	shared := q.star.Upstream == fsm.Joined || q.starRP.Upstream == fsm.Joined
 	if q.Flow.Source.IsValid() && (q.sg.SPTbit || q.toSource.Connected || !shared || !q.rp.IsValid() && q.sg.Upstream == fsm.Joined) {
 		q.way("the source", q.Flow.Source, q.toSource)

@@ -48,6 +48,9 @@ func (t *TIB) planPoll(e *entry, f *forwarding) {
 	if f.measure {
 		interval = min(interval, t.settings.RateInterval)
 	}
+	if e.testingEcho() {
+		interval = min(interval, echoPoll)
+	}
 	if f.starved {
 		interval = min(interval, assertWait)
 	}
@@ -121,6 +124,9 @@ func (t *TIB) pollSome(n int) {
 		}
 		if ok {
 			t.absorb(e, &activity[i])
+			if x := e.extra; x != nil {
+				t.advanceEchoTest(x, uint32(activity[i].WrongInterface) != x.strays.dropped)
+			}
 			t.unmask(e, &activity[i])
 			t.leaveSilentSourceTree(e)
 		}
@@ -186,6 +192,7 @@ func (t *TIB) absorb(e *entry, a *mfib.Activity) {
 		// earlier packet would have brought on its Assert.
 		if v = t.look(e); a.Packets != 1 && v.starved() && t.deviations.On(deviation.SPTbitWithoutAssert) {
 			t.setSPTbit(e, v.toS.ifc)
+			x.soleForwarder = true
 		}
 		return
 	}
@@ -230,6 +237,6 @@ func (t *TIB) expireData(e *entry, known bool) {
 			t.emit(SourceInactive, e, 0, netip.Addr{})
 		}
 		x.lastData, x.pmbr, x.origin, x.stopped, x.active = 0, addr{}, nil, false, false
-		x.ttl, x.wrongIIF, x.expected = 0, 0, 0
+		x.ttl, x.wrongIIF, x.expected, x.echo = 0, 0, 0, echoUntested
 	}
 }

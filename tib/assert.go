@@ -73,7 +73,7 @@ func (t *TIB) receiveAssert(e *entry, ifc *iface, theirs fsm.AssertMetric, sourc
 	if do.Has(fsm.StoreWinner) {
 		t.storeWinner(v, e, l, theirs)
 	}
-	if do.Has(fsm.SetSPTbitIfUpstream) && v.toS.ifc == ifc && e.upstream == fsm.Joined {
+	if do.Has(fsm.SetSPTbitIfUpstream) && v.toS.ifc == ifc && e.upstream == fsm.Joined && !t.mayBeEcho(v) {
 		t.setSPTbit(e, ifc)
 		// The packet that caused the Assert came in here too. In a hand-over the plane
 		// has yet to report it, and now never will.

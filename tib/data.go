@@ -66,6 +66,9 @@ func (t *TIB) dataArrived(e *entry, iif int, at timer.Time) {
 		t.restartKeepalive(e, at)
 	}
 	if fromS && v.completesSPT() {
+		if t.mayBeEcho(v) {
+			return
+		}
 		t.setSPTbit(e, v.toS.ifc)
 	}
 
@@ -99,7 +102,7 @@ func (t *TIB) setSPTbit(e *entry, ifc *iface) {
 	if !e.is(sptBit) {
 		e.flags |= sptBit
 		x := e.needExtra()
-		x.lastNative, x.trial = t.now, false
+		x.lastNative, x.trial, x.echo, x.soleForwarder = t.now, false, echoUntested, false
 		t.emit(SPTbitSet, e, ifc.Index, netip.Addr{})
 	}
 }
@@ -151,6 +154,7 @@ func (t *TIB) forward(v *view, oifs []int) (f forwarding, _ []int) {
 		// With nothing to lose on the shared tree, the first packet need not be lost
 		// to a hand-over either.
 		f.sptSide = fromS == fromRP || !v.nonNull((*view).inheritedOlistRPT) ||
+			e.testingEcho() ||
 			e.extra != nil && (v.toRP.atRP && e.extra.stopped || e.extra.trial)
 	}
 
@@ -178,7 +182,7 @@ func (t *TIB) forward(v *view, oifs []int) (f forwarding, _ []int) {
 	if fromS != 0 && (e.is(sptBit) || completes || first) {
 		register := e.registering() || first && v.firstHop() && t.host.RegisterTo(f.Group).IsValid()
 		f.OIFs, oifs = v.appendOlist(oifs, (*view).inheritedOlist, fromS, register)
-		f.Notify = !e.is(ssm) && (first || completes || !e.keepaliveRunning() && v.startsKeepalive())
+		f.Notify = !e.is(ssm) && (first || completes && !e.testingEcho() || !e.keepaliveRunning() && v.startsKeepalive())
 	}
 	return f, oifs
 }

@@ -106,7 +106,12 @@ type extra struct {
 	lastData timer.Time
 	// lastNative is when a packet last came down the source's tree.
 	lastNative timer.Time
-	ttl        uint8 // of the last packet reported
+	// soleForwarder says that the SPTbit was set without knowing which of two upstream
+	// routers on one LAN sends the packets.
+	soleForwarder bool
+	echoTimer     timer.Time
+	echo          echoTest
+	ttl           uint8 // of the last packet reported
 	// wrongIIF is where a packet last failed the RPF check, and wrongAt is when.
 	wrongIIF int32
 	wrongAt  timer.Time

@@ -1,11 +1,16 @@
 package tib
 
-import "github.com/pimsm/pimsm/internal/deviation"
+import (
+	"time"
+
+	"github.com/pimsm/pimsm/internal/deviation"
+	"github.com/pimsm/pimsm/internal/timer"
+)
 
 // RFC 7761 clears the SPTbit only when the last receiver goes. Until then the source
 // stays pruned off the shared tree, and its Registers stay stopped, even if its own
 // tree has ceased to deliver. This router clears the bit in that case too. It stays
-// joined to the source's tree, and moves to it again with the next packet there.
+// joined to the source's tree, and moves to it again when packets come down it.
 
 // leaveSourceTree puts an (S,G) back on the shared tree. e may be of any kind.
 func (t *TIB) leaveSourceTree(e *entry) {
@@ -24,7 +29,100 @@ func (t *TIB) leaveSilentSourceTree(e *entry) {
 	if e.neighbor == nil {
 		limit = t.settings.RateInterval
 	}
-	if t.now.Sub(e.needExtra().lastNative) >= limit {
-		t.leaveSourceTree(e)
+	if t.now.Sub(e.needExtra().lastNative) < limit {
+		return
 	}
+	t.leaveSourceTree(e)
+	t.noteSilenced(e)
+}
+
+func (t *TIB) noteSilenced(e *entry) {
+	if e.parent == nil || !t.deviations.On(deviation.TestForEcho) {
+		return
+	}
+	if len(t.silenced) == maxSilenced || t.silenced == nil {
+		t.silenced = make(map[[2]addr]timer.Time)
+	}
+	t.silenced[[2]addr{e.group, e.source()}] = t.now
+}
+
+// maxSilenced bounds the flows that are remembered for an echo test.
+const maxSilenced = 4096
+
+// A dead source tree can still bring packets: a router on it may pass on the very
+// ones that this router has sent down the shared tree. Such an echo would set the
+// SPTbit, which shuts the shared tree, which ends the echo.
+//
+// So a tree that has lately fallen silent is tested first. The plane accepts it
+// alone, and no neighbor is told. Only packets that keep coming set the SPTbit.
+type echoTest uint8
+
+const (
+	echoUntested echoTest = iota
+	// echoFading lets the last echoes pass, until echoTimer.
+	echoFading
+	// echoListening waits for the flow's next packet, and echoMissed has seen it
+	// come on the shared tree.
+	echoListening
+	echoMissed
+	// echoProven keeps the entry off the source's tree, until echoTimer.
+	echoProven
+)
+
+const (
+	// echoTime is enough for an echo to go round until its TTL ends.
+	echoTime = 1500 * time.Millisecond
+	// echoPoll is how often the counters are read during a test.
+	echoPoll = 500 * time.Millisecond
+)
+
+func (e *entry) testingEcho() bool {
+	return e.extra != nil && e.extra.echo >= echoFading && e.extra.echo <= echoMissed
+}
+
+// mayBeEcho takes a packet that would set the SPTbit, and reports whether the bit
+// must wait.
+func (t *TIB) mayBeEcho(v *view) bool {
+	e := v.sg
+	if e.is(sptBit) || v.toS.connected || v.toS.index() == v.toRP.index() || !v.nonNull((*view).sharedOlist) {
+		return false // no packet of this router's can come back
+	}
+	x := e.needExtra()
+	switch x.echo {
+	case echoUntested:
+		at, ok := t.silenced[[2]addr{e.group, e.source()}]
+		if !ok || t.now.Sub(at) > t.settings.KeepalivePeriod {
+			return false
+		}
+	case echoFading, echoProven:
+		return true
+	case echoListening, echoMissed:
+		return false
+	}
+	x.echo, x.echoTimer = echoFading, t.now.Add(echoTime)
+	return true
+}
+
+// advanceEchoTest follows a reading of the counters that has not set the SPTbit.
+// strayed says that packets have come on other interfaces since the last reading.
+func (t *TIB) advanceEchoTest(x *extra, strayed bool) {
+	switch {
+	case x.echo == echoFading && x.echoTimer.Due(t.now):
+		x.echo = echoListening
+	case x.echo == echoListening && strayed:
+		x.echo = echoMissed // the source's tree may only be the slower
+	case x.echo == echoMissed:
+		x.echo, x.echoTimer = echoProven, t.now.Add(t.settings.KeepalivePeriod)
+	}
+}
+
+// shunsSourceTree reports whether the entry stays off a source tree that only echoes.
+// Leaving it ends the echo, and any Assert that the echo has won.
+func (e *entry) shunsSourceTree() bool { return e.extra != nil && e.extra.echo == echoProven }
+
+// retestEcho lets the entry join the source's tree again, for another test.
+func (t *TIB) retestEcho(e *entry) {
+	e.extra.echo = echoUntested
+	t.noteSilenced(e)
+	t.touch(e)
 }

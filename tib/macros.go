@@ -245,6 +245,9 @@ func (v *view) joinDesiredStarG() bool {
 // joinDesiredSG counts the register tunnel, which is in both olists while it is
 // joined (§4.4.1).
 func (v *view) joinDesiredSG() bool {
+	if v.sg.shunsSourceTree() && !v.toS.connected {
+		return false
+	}
 	return v.sg.registering() || v.nonNull((*view).immediateOlistSG) ||
 		v.sg.keepaliveRunning() && v.nonNull((*view).inheritedOlist)
 }
@@ -255,13 +258,20 @@ func (v *view) rptJoinDesired() bool {
 
 func (v *view) pruneDesired() bool {
 	return v.rptJoinDesired() &&
-		(!v.nonNull((*view).inheritedOlistRPT) || v.sg.is(sptBit) && v.rpfStarG() != v.rpfSG())
+		(!v.nonNull((*view).inheritedOlistRPT) || v.sg.is(sptBit) && v.rpfStarG() != v.rpfSG() && !v.needsBothTrees())
+}
+
+// needsBothTrees goes beyond the RFC. While no Assert has shown that the source's
+// tree delivers, the one forwarder on the RPF interface may be the shared tree's.
+func (v *view) needsBothTrees() bool {
+	return v.sg.extra != nil && v.sg.extra.soleForwarder && v.toS.ifc == v.toRP.ifc &&
+		assertWinner(v.sg, v.toS.ifc) == nil && v.nonNull((*view).inheritedOlistRPT)
 }
 
 // prunedInCompound reports whether a Join(*,G) carries Prune(S,G,rpt) (§4.5.6).
 func (v *view) prunedInCompound() bool {
 	if v.sg.is(sptBit) {
-		return v.rpfStarG() != v.rpfSG()
+		return v.rpfStarG() != v.rpfSG() && !v.needsBothTrees()
 	}
 	return !v.nonNull((*view).inheritedOlistRPT) || v.rpfStarG() != v.rpfRPT()
 }

@@ -119,11 +119,15 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 
 	v := t.look(e)
 	wanted := v.nonNull((*view).inheritedOlist)
-	// Any one router of an Anycast-RP set can stop the Registers for all, and leave
-	// the others no way but the source's tree, whatever their policy.
-	cutOff := r.Null && t.host.RegisterTo(r.Flow.Group).IsValid() && t.deviations.On(deviation.AnycastJoinsWhenCutOff)
-	desired := e.is(sptBit) || cutOff || t.switchToSPT(e, true, wanted) == SPTNow
-	stop = e.is(sptBit) || desired && !wanted
+	byPolicy := t.switchToSPT(e, true, wanted) == SPTNow
+	desired := e.is(sptBit) || byPolicy
+	stop = e.is(sptBit) || byPolicy && !wanted
+	if !byPolicy && t.host.RegisterTo(r.Flow.Group).IsValid() && t.deviations.On(deviation.AnycastJoinsWhenCutOff) {
+		// Any one router of an Anycast-RP set can stop the Registers for all. One that
+		// would stay on the tunnel must then join the source, but it stops none itself:
+		// a peer with the same policy may not know to join.
+		desired, stop = desired || r.Null, false
+	}
 	// A first hop's timer follows the source alone. Two that are also Anycast-RPs
 	// would otherwise keep each other probing for ever.
 	if desired && (!v.firstHop() || !t.deviations.On(deviation.FirstHopIgnoresRegisters)) {
@@ -134,6 +138,9 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 		x.keepaliveTimer = t.now.Add(period)
 	}
 	x.stopped, x.expected, x.trial = stop, 0, false
+	if x.echo == echoListening && !r.Null {
+		x.echo = echoMissed
+	}
 	if forward = !e.is(sptBit) && !r.Null; forward {
 		t.checkSwitchToSPT(v, t.now)
 	}

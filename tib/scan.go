@@ -91,6 +91,9 @@ func (t *TIB) scanRoutes() {
 		}
 		if e := w.next; e != nil {
 			w.next = e.next
+			if e.shunsSourceTree() {
+				e.extra.echoTimer = t.now // the new route may bring the real thing
+			}
 			t.enqueue(e)
 		}
 	}

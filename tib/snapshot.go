@@ -39,6 +39,9 @@ type State struct {
 	OverrideTimer     time.Time
 	Register          fsm.Register
 	RegisterStopTimer time.Time
+	// EchoTimer runs while the router stays off the source's tree, because all that
+	// came down it were the router's own packets from the shared tree.
+	EchoTimer time.Time
 	// PMBR is the border router whose Registers the RP takes (RFC 4601 §4.4.2).
 	PMBR netip.Addr
 
@@ -201,6 +204,9 @@ func (t *TIB) state(e *entry) State {
 	if x := e.extra; x != nil {
 		s.KeepaliveTimer, s.OverrideTimer = clock(x.keepaliveTimer), clock(x.overrideTimer)
 		s.Register, s.RegisterStopTimer, s.PMBR = x.register, clock(x.registerStopTimer), x.pmbr.netip()
+		if e.shunsSourceTree() {
+			s.EchoTimer = clock(x.echoTimer)
+		}
 		s.WriteErr, s.LastData, s.TTL, s.WrongIIF = x.writeErr, clock(x.lastData), x.ttl, int(x.wrongIIF)
 	}
 	return s

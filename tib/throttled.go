@@ -60,7 +60,8 @@ func (t *TIB) unmask(e *entry, a *mfib.Activity) {
 	if last.reportedOn <= 0 || accepted < 0 || dropped < 2 || dropped-accepted <= accepted/2 {
 		return
 	}
-	if v := t.look(e); !e.is(sptSide) && !e.is(sptBit) && v.completesSPT() && v.rpfSG() != nil && t.startTrial(e.extra, accepted > 0) {
+	if v := t.look(e); !e.is(sptSide) && !e.is(sptBit) && v.completesSPT() && v.rpfSG() != nil &&
+		e.extra.echo == echoUntested && t.startTrial(e.extra, accepted > 0) {
 		return
 	}
 	if accepted == 0 {

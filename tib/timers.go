@@ -21,6 +21,9 @@ func (t *TIB) arm(e *entry) {
 	if x := e.extra; x != nil {
 		at = timer.Earlier(timer.Earlier(at, x.overrideTimer), x.registerStopTimer)
 		at = timer.Earlier(at, x.keepTimer)
+		if e.shunsSourceTree() {
+			at = timer.Earlier(at, x.echoTimer)
+		}
 		if !e.is(inPolls) {
 			at = timer.Earlier(timer.Earlier(at, x.pollAt), t.idleAt(x))
 		}
@@ -79,6 +82,9 @@ func (t *TIB) expire(e *entry) {
 		}
 		if t.expired(&x.keepTimer) || x.writeErr != nil && x.retryAt.Due(t.now) {
 			t.touch(e)
+		}
+		if e.shunsSourceTree() && x.echoTimer.Due(t.now) {
+			t.retestEcho(e)
 		}
 		if x.pollAt.Due(t.now) || t.idleAt(x).Due(t.now) {
 			t.queuePoll(e)

@@ -92,6 +92,9 @@ func (t *TIB) stepUpstream(e *entry, event fsm.Event, rpf *neighbor, holdtime ti
 		if e.extra != nil {
 			e.extra.trial = false
 		}
+		if e.testingEcho() {
+			e.extra.echo = echoUntested
+		}
 	}
 	switch {
 	case do.Has(fsm.CancelJoinTimer):

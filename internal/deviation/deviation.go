@@ -43,6 +43,8 @@ const (
 	SPTbitWithoutAssert
 	// LeaveDeadSourceTree clears the SPTbit of a tree that has stopped delivering.
 	LeaveDeadSourceTree
+	// TestForEcho tests a source tree that has fallen silent before it is used again.
+	TestForEcho
 	// HoldEarlyJoin keeps a Join(*,G) until its RP becomes RP(G).
 	HoldEarlyJoin
 	// RepeatJoinToNewRP sends the first Join(*,G) for a new RP twice.
@@ -82,6 +84,8 @@ const (
 	BSRAsksFirst
 	// ResendBootstrap gives a new neighbor the last Bootstrap to pass on.
 	ResendBootstrap
+	// HoldBootstrap checks a Bootstrap again while the route to its BSR may change.
+	HoldBootstrap
 	// AdvertiseToEmptyBSR has a candidate RP answer an empty Bootstrap quickly.
 	AdvertiseToEmptyBSR
 	// KeepSharedRP never withdraws an anycast address.

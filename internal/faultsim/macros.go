@@ -201,7 +201,11 @@ func (m *macros) joinDesiredG() bool {
 		m.joinDesiredRP() && (on(&m.g, m.toRP.ifIndex).Assert != fsm.AssertNoInfo || m.prunesSome)
 }
 
+// joinDesiredSG is false too while one of our routers stays off a tree that echoes.
 func (m *macros) joinDesiredSG() bool {
+	if !m.sg.EchoTimer.IsZero() && !m.toS.connected {
+		return false
+	}
 	return len(m.immediateOlistSG()) > 0 || m.keepalive() && len(m.inheritedOlistSG()) > 0
 }
 

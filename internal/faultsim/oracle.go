@@ -237,7 +237,10 @@ func (m *macros) auditSG(f *findings) {
 	e := &m.sg
 	f.require(!e.SPTbit || m.joinDesiredSG(), "the SPT bit without JoinDesired")
 	f.require(m.couldRegister() == (e.Register != fsm.RegisterNoInfo), "the register state is not CouldRegister")
-	f.require(m.pruneDesiredRPT() == (e.UpstreamRPT == fsm.Pruned), "the upstream (S,G,rpt) state is not PruneDesired")
+	// Our routers may put off the Prune until an Assert shows who forwards onto the LAN.
+	putOff := e.SPTbit && m.toS.ifIndex == m.toRP.ifIndex && !lost(e, m.toS.ifIndex) &&
+		len(m.inheritedOlistRPT()) > 0 && e.UpstreamRPT == fsm.NotPruned
+	f.require(putOff || m.pruneDesiredRPT() == (e.UpstreamRPT == fsm.Pruned), "the upstream (S,G,rpt) state is not PruneDesired")
 	f.require(m.rptJoinDesired() == (e.UpstreamRPT != fsm.RPTNotJoined), "the upstream (S,G,rpt) state is not RPTJoinDesired")
 	if e.Forwarding == nil {
 		return // the next packet is reported, and held until there is an entry
@@ -268,7 +271,12 @@ func (m *macros) auditSG(f *findings) {
 // the plane does. A router may also try the source's tree out, if it has seen stray
 // packets that could hide that tree's.
 func (m *macros) skipsSharedTree() bool {
-	return m.toS.connected || (m.toRP.ifIndex == mfib.RegisterTunnel || m.sg.WrongIIF != 0) && m.updateSPTbit(m.toS.ifIndex)
+	return m.toS.connected || (m.toRP.ifIndex == mfib.RegisterTunnel || m.sg.WrongIIF != 0 || m.testsForEcho()) && m.updateSPTbit(m.toS.ifIndex)
+}
+
+// testsForEcho knows such a test by the entry's not asking for the packet's report.
+func (m *macros) testsForEcho() bool {
+	return m.sg.Forwarding.IIF == m.toS.ifIndex && !m.sg.Forwarding.Notify && m.keepalive()
 }
 
 // timers checks that each state that a timer ends has that timer running.
@@ -280,6 +288,7 @@ func (f *findings) timers(e *tib.State, now time.Time) {
 		}
 	}
 	running("Join Timer", e.JoinTimer, e.Upstream == fsm.Joined && e.RPF.Neighbor.IsValid())
+	running("echo timer", e.EchoTimer, !e.EchoTimer.IsZero())
 	running("Keepalive Timer", e.KeepaliveTimer, !e.KeepaliveTimer.IsZero())
 	running("Register-Stop Timer", e.RegisterStopTimer, e.Register == fsm.RegisterPrune || e.Register == fsm.RegisterJoinPending)
 	for _, l := range e.Links {

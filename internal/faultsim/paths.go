@@ -106,8 +106,14 @@ func (w *world) hasPath(from, to *pimtest.Host, f mfib.Flow) bool {
 			return false
 		}
 	}
-	agreed, _ := first.PIM().RP(f.Group)
-	return ok && agreed.RP == m.RP && w.reaches(last, m.RP, true) && w.reaches(first, m.RP, false) &&
+	disagree := slices.ContainsFunc(w.Routers(), func(r *pimtest.Router) bool {
+		if !r.Running() || !w.reaches(r, last.Addr(), false) {
+			return false
+		}
+		theirs, _ := r.PIM().RP(f.Group)
+		return theirs.RP != m.RP // a link without PIM keeps the Bootstraps from it
+	})
+	return ok && !disagree && w.reaches(last, m.RP, true) && w.reaches(first, m.RP, false) &&
 		w.reaches(first, last.Addr(), false) && w.reaches(first, f.Source, true)
 }
 
@@ -135,6 +141,10 @@ func (w *world) deadEndTime(before map[*pimtest.Router]*snapshot, f mfib.Flow) t
 		if m, ok := r.PIM().RP(f.Group); ok && !w.reaches(r, f.Source, true) {
 			if route, _ := r.Route(m.RP); route.Local {
 				registers = longestSuppression
+				if next, _ := w.nextRouters(r, f.Source, true); len(next) > 0 {
+					// The RP's own packets may come back to it, and stop the Registers once more.
+					silence, registers = keepalivePeriod+counterInterval, 2*longestSuppression
+				}
 			}
 		}
 		for _, e := range []*tib.State{&sg, &g} {

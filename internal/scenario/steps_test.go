@@ -35,6 +35,8 @@ func TestScenariosNeedTheirSteps(t *testing.T) {
 		{deviation.AnycastJoinsWhenCutOff, "recovery-anycast"},
 		{deviation.CheckWinnerOnJoin, "recovery-star-star-rp"},
 		{deviation.CheckWinnerOnJoin, "recovery-forgetful-join"},
+		{deviation.TestForEcho, "recovery-echo"},
+		{deviation.HoldBootstrap, "recovery-bsr"},
 		{deviation.RememberSeenPrunes, "recovery-star-star-rp"},
 		{deviation.ResendBootstrap, "recovery-bsr"},
 	} {
