@@ -21,7 +21,17 @@ func (r *Router) expectRegistered(p *Packet, m *wire.Register) {
 		return
 	}
 	r.copyToAnycastPeers(p.Dst, *p, m)
+	r.warnAnycastPeers(p, m)
 	r.tib.ExpectSource(flow)
+}
+
+// warnAnycastPeers follows a Register that is answered with a Register-Stop. The
+// other members of an anycast RP are about to lose the source's packets too, and
+// learn that from a Null-Register.
+func (r *Router) warnAnycastPeers(p *Packet, m *wire.Register) {
+	if !m.Null && r.anycastSet(p.Dst) != nil && deviation.Of(r.mrib).On(deviation.AnycastJoinsWhenCutOff) {
+		r.copyToAnycastPeers(p.Dst, *p, &wire.Register{Null: true, Border: m.Border, Source: m.Source, Group: m.Group})
+	}
 }
 
 // expectAfterRestart takes the first packet of a flow. Soon after start-up it may

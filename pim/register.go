@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/mfib"
@@ -206,9 +205,8 @@ func (r *Router) receiveRegister(p *Packet, m *wire.Register) DropReason {
 	if stop {
 		r.sendRegisterStop(p, flow)
 	}
-	if stop && !m.Null && !fromPeer && deviation.Of(r.mrib).On(deviation.AnycastJoinsWhenCutOff) {
-		// The other anycast RPs are about to lose the Registers too.
-		r.copyToAnycastPeers(rp, *p, &wire.Register{Null: true, Border: m.Border, Source: m.Source, Group: m.Group})
+	if stop && !fromPeer {
+		r.warnAnycastPeers(p, m)
 	}
 	if forward {
 		r.packet = append(r.packet[:0], m.Packet...)

@@ -112,7 +112,9 @@ func (t *TIB) advanceEchoTest(x *extra, strayed bool) {
 	case x.echo == echoListening && strayed:
 		x.echo = echoMissed // the source's tree may only be the slower
 	case x.echo == echoMissed:
-		x.echo, x.echoTimer = echoProven, t.now.Add(t.settings.KeepalivePeriod)
+		// By the next test the routers that lost an Assert to the echo have forgotten it,
+		// and do not sustain its winner.
+		x.echo, x.echoTimer = echoProven, t.now.Add(2*t.settings.KeepalivePeriod)
 	}
 }
 
