@@ -24,6 +24,8 @@ type meter struct {
 	// last done at the shared tree's cost.
 	trial     bool
 	lastTrial timer.Time
+	// trialEnds is set once the shared tree has brought a packet during the trial.
+	trialEnds timer.Time
 
 	// The rate, and the reading from which the next one is measured.
 	bitsPerSecond uint64

@@ -137,7 +137,10 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 		}
 		x.keepaliveTimer = t.now.Add(period)
 	}
-	x.stopped, x.expected, x.trial = stop, 0, false
+	x.stopped, x.expected = stop, 0
+	if !r.Null {
+		t.doubtTrial(x)
+	}
 	if x.echo == echoListening && !r.Null {
 		x.echo = echoMissed
 	}

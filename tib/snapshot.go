@@ -39,6 +39,9 @@ type State struct {
 	OverrideTimer     time.Time
 	Register          fsm.Register
 	RegisterStopTimer time.Time
+	// TestingSPT says that the plane accepts the source's tree alone for a moment,
+	// before the SPTbit is set, to see whether that tree delivers.
+	TestingSPT bool
 	// EchoTimer runs while the router stays off the source's tree, because all that
 	// came down it were the router's own packets from the shared tree.
 	EchoTimer time.Time
@@ -204,6 +207,7 @@ func (t *TIB) state(e *entry) State {
 	if x := e.extra; x != nil {
 		s.KeepaliveTimer, s.OverrideTimer = clock(x.keepaliveTimer), clock(x.overrideTimer)
 		s.Register, s.RegisterStopTimer, s.PMBR = x.register, clock(x.registerStopTimer), x.pmbr.netip()
+		s.TestingSPT = x.trial || e.testingEcho()
 		if e.shunsSourceTree() {
 			s.EchoTimer = clock(x.echoTimer)
 		}

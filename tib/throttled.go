@@ -52,7 +52,7 @@ func (t *TIB) unmask(e *entry, a *mfib.Activity) {
 	accepted, dropped := int32(now.accepted-last.accepted), int32(now.dropped-last.dropped)
 	if x := e.extra; x.trial {
 		// No packet has come on the source's tree, or the SPTbit would have ended this.
-		if dropped > 0 {
+		if dropped > 0 || x.trialEnds.Due(t.now) {
 			x.trial = false
 		}
 		return
@@ -145,6 +145,15 @@ func (t *TIB) startTrial(x *extra, delivering bool) bool {
 		}
 		x.lastTrial = t.now
 	}
-	x.trial = true
+	x.trial, x.trialEnds = true, 0
 	return true
+}
+
+// doubtTrial takes a packet from the shared tree. Its copy on the source's tree may be
+// the slower, so a trial goes on a little longer.
+func (t *TIB) doubtTrial(x *extra) {
+	if x.trial && x.trialEnds == 0 {
+		x.trialEnds = t.now.Add(assertWait)
+		x.pollAt = timer.Earlier(x.pollAt, x.trialEnds)
+	}
 }

@@ -268,15 +268,9 @@ func (m *macros) auditSG(f *findings) {
 // skipsSharedTree reports whether the shared tree may be shut ahead of the packet
 // that sets the SPT bit, because it cannot bring that packet first: the source is
 // on a link of this router's, or this is the RP, which sees each Register before
-// the plane does. A router may also try the source's tree out, if it has seen stray
-// packets that could hide that tree's.
+// the plane does. Our routers also shut it while they test the source's tree.
 func (m *macros) skipsSharedTree() bool {
-	return m.toS.connected || (m.toRP.ifIndex == mfib.RegisterTunnel || m.sg.WrongIIF != 0 || m.testsForEcho()) && m.updateSPTbit(m.toS.ifIndex)
-}
-
-// testsForEcho knows such a test by the entry's not asking for the packet's report.
-func (m *macros) testsForEcho() bool {
-	return m.sg.Forwarding.IIF == m.toS.ifIndex && !m.sg.Forwarding.Notify && m.keepalive()
+	return m.toS.connected || (m.toRP.ifIndex == mfib.RegisterTunnel || m.sg.TestingSPT) && m.updateSPTbit(m.toS.ifIndex)
 }
 
 // timers checks that each state that a timer ends has that timer running.
