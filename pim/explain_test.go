@@ -160,3 +160,29 @@ func TestExplainGroup(t *testing.T) {
 	_, err := c.last.PIM().Explain(mfib.Flow{Group: netip.MustParseAddr("224.0.0.5")})
 	require.ErrorContains(t, err, "not a routable IPv4 group")
 }
+
+// M has lost PIM towards the source, and passes the RP's packets back to it.
+func TestExplainTellsOfAnEcho(t *testing.T) {
+	inBothFamilies(t, func(t *testing.T, family pim.Family) {
+		n := pimtest.NewNetwork(pimtest.Config{Family: family, OnError: func(err error) { t.Error(err) }})
+		source, first, m, rp, receiver := n.AddHost("S"), n.AddRouter("F"), n.AddRouter("M"), n.AddRouter("RP"), n.AddHost("H")
+		n.Connect(source, first)
+		first.On(n.Connect(first, m)).SetPIM(false)
+		m.On(n.Connect(m, rp)).SetCost(1)
+		lan := n.AddLAN("lan", rp, m, receiver)
+		rp.To(m).SetCost(5)
+		m.On(lan).SetCost(5)
+		n.SetRP(rp.Addr())
+		receiver.Join(n.Group(1))
+		n.Run(10 * time.Second)
+		stream := source.Stream(pimtest.Traffic{Group: n.Group(1)})
+		require.True(t, n.RunUntil(10*time.Minute, func() bool {
+			e, _ := rp.PIM().Entry(stream.Flow())
+			return !e.EchoTimer.IsZero()
+		}))
+		n.Run(10 * time.Second)
+		x, err := rp.PIM().Explain(stream.Flow())
+		require.NoError(t, err)
+		require.Contains(t, strings.Join(x.Lines, " "), "own tree is broken further upstream")
+	})
+}

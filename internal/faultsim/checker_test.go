@@ -82,13 +82,65 @@ func TestOracleNoticesWrongState(t *testing.T) {
 }
 
 func TestSeedsReplayIdentically(t *testing.T) {
-	for _, run := range []func(uint64, bool) *Report{Faults, HandOver} {
+	for _, run := range []func(uint64, bool) *Report{Faults, Recovery, HandOver} {
 		for _, seed := range []uint64{1, 3, 7} {
 			first, again := run(seed, true), run(seed, true)
 			require.NotEmpty(t, first.Packets)
 			require.Equal(t, pcap(t, first), pcap(t, again))
 			require.Equal(t, first.Graphviz, again.Graphviz)
 			require.Equal(t, first.Counts, run(seed, false).Counts, "recording changes the run")
+		}
+	}
+}
+
+// Plain RFC routers wait for periodic messages, so they must miss deadlines that ours meet.
+func TestPlainRoutersMissDeadlines(t *testing.T) {
+	for seed := range uint64(2000) {
+		if problems := runRecovery(seed, false, plainThroughout).Problems; len(problems) > 0 {
+			require.Contains(t, problems[0], string(invariantDeadline))
+			require.Empty(t, Recovery(seed, false).Problems)
+			return
+		}
+	}
+	t.Fatal("no seed tells plain routers from ours")
+}
+
+func TestOutagesAndDuplicatesAreMeasured(t *testing.T) {
+	for kind, faults := range map[string]pimtest.LinkFaults{"outage": {Loss: 1}, "duplicates": {Duplication: 1}} {
+		inBothFamilies(t, func(n *rig) {
+			n.chain()
+			logs := n.startLogs()
+			n.pace(logs, fastPace, 5*time.Second)
+			n.links["A-H"].SetFaults(faults)
+			n.pace(logs, fastPace, 4*time.Second)
+			n.links["A-H"].SetFaults(pimtest.LinkFaults{})
+			n.pace(logs, fastPace, 5*time.Second)
+
+			n.judgeRecovery(logs[0], "test", 0, 4*time.Second)
+			require.Empty(n.t, n.report.Problems)
+			require.Equal(n.t, 4*time.Second, n.report.Worst[kind+": test"])
+			n.judgeRecovery(logs[0], "test", 0, 4*time.Second-1)
+			require.Len(n.t, n.report.Problems, 1)
+		})
+	}
+}
+
+func TestOnlyAControlThatFailsExcusesAMixedNetwork(t *testing.T) {
+	excused := make(map[bool]bool)
+	for seed := uint64(1); len(excused) < 2; seed++ {
+		require.Less(t, seed, uint64(5000))
+		if !newScenario(seed, options{}).mixed {
+			continue
+		}
+		plainFails := len(runFaults(seed, false, plainThroughout).Problems)+len(runFaults(seed, false, plainAfterFaults).Problems) > 0
+		if excused[plainFails] {
+			continue
+		}
+		excused[plainFails] = true
+		for _, excusable := range []bool{true, false} {
+			r := &Report{Problems: []string{"a problem"}, Counts: make(map[string]int), excusable: excusable}
+			excuse(r, seed)
+			require.Equal(t, plainFails && excusable, len(r.Problems) == 0, "seed %d", seed)
 		}
 	}
 }

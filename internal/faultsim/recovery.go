@@ -24,8 +24,10 @@ const (
 // Recovery runs one seed of a settled network that loses no message and meets one
 // fault. Wherever a path is left, each receiver's outage and duplicates must be
 // within that fault's bound.
-func Recovery(seed uint64, record bool) *Report {
-	s := newScenario(seed, options{forRecovery: true})
+func Recovery(seed uint64, record bool) *Report { return runRecovery(seed, record, noControl) }
+
+func runRecovery(seed uint64, record bool, c control) *Report {
+	s := newScenario(seed, options{forRecovery: true, control: c})
 	finish := s.record(record)
 	inc := pick(s.dice, incidents...)
 

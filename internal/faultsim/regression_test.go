@@ -1,6 +1,7 @@
 package faultsim
 
 import (
+	"net/netip"
 	"testing"
 	"time"
 
@@ -60,12 +61,6 @@ func TestSPTbitWaitsForAnAssertThatNeverComes(t *testing.T) {
 		require.LessOrEqual(n.t, n.named["H2"].Received(n.senders[0].stream).Lost, 2)
 		n.requireInvariants()
 	})
-}
-
-// A kernel does not report a joined flow's first packet, and here the Join Timer,
-// at which the router would ask, is always suppressed.
-func TestFirstPacketIsFoundWhileJoinsAreSuppressed(t *testing.T) {
-	require.Empty(t, Faults(13261, false).Problems)
 }
 
 // Each packet reaches B on a LAN that is nothing to it, just before it comes down
@@ -152,7 +147,6 @@ func TestBorderRouterRegistersFromANewAddress(t *testing.T) {
 // A's SPT bit is set by F's Assert, while its plane still holds back the report of
 // the packet that starts the Keepalive Timer.
 func TestAssertEndsAHandOver(t *testing.T) {
-	require.Empty(t, Faults(8008, false).Problems, "with an entry that no report has been about")
 	inBothFamilies(t, func(n *rig) {
 		n.policy[""] = spt(never, atOnce)
 		n.build("S-F", "F A H", "A-RP")
@@ -205,4 +199,83 @@ func TestHandOversInARow(t *testing.T) {
 	for _, seed := range []uint64{114, 196, 322, 691, 697, 928} {
 		require.Empty(t, HandOver(seed, false).Problems, "seed %d", seed)
 	}
+}
+
+// The border router C joins (*,*,RP) at A. D's Join(*,G) goes to B, which wins the
+// Assert, and so gets the Prune(S,G,rpt) of both. A hears none.
+// If A forgot the Assert at each of C's Joins, D's member would get duplicates.
+func TestStarStarRPJoinedAtAnAssertLoser(t *testing.T) {
+	for _, lastHop := range []policy{atOnce, never} {
+		inBothFamilies(t, func(n *rig) {
+			const lan = "A B C D"
+			n.policy[""] = pim.Policy{StarStarRP: true}
+			n.policy["D"] = pim.Policy{StarStarRP: true, SPT: spt(lastHop, atOnce).SPT}
+			n.build("S F RP", "RP-A", "RP-B", lan, "F-C", "F-D", "C H1", "D-H2")
+			n.external("C H1", true)
+			rp := n.routers["RP"].Addr()
+			n.SetRP(rp)
+			n.route("C", rp, lan, "A")
+			n.route("D", rp, lan, "B")
+			n.route("C", n.flow().Source, "F-C", "F")
+			n.route("D", n.flow().Source, "F-D", "F")
+			n.start("H2")
+			n.requireInvariants()
+		})
+	}
+}
+
+// A's way to the RP is across the LAN, and B's is through A. B has won the Assert
+// there while the RP was deaf, which must not leave the two joined through each other.
+func TestJoinLoopEndsWithItsMembers(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		const lan = "RP A B H"
+		n.policy[""] = spt(never, never)
+		n.build("S-RP", lan, "A-B")
+		rp := n.routers["RP"]
+		n.SetRP(rp.Addr())
+		n.route("B", rp.Addr(), "A-B", "A")
+		n.named["H"].Join(n.g)
+		n.Run(20 * time.Second)
+		rp.On(n.links[lan]).SetDeaf(true)
+		n.addSender(n.named["S"], n.g, 10*time.Second).start()
+		n.Run(settleTime)
+		rp.On(n.links[lan]).SetDeaf(false)
+		n.drain()
+		require.Empty(n.t, n.report.Problems, n.report.State)
+	})
+}
+
+// The Register circles between A and B, and the link multiplies it at each hop.
+func TestDuplicationInAUnicastLoopIsBounded(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.build("S-A", "A-B", "B-RP", "RP-H")
+		rp := n.routers["RP"].Addr()
+		n.SetRP(rp)
+		n.route("B", rp, "A-B", "A")
+		n.links["A-B"].SetFaults(pimtest.LinkFaults{Duplication: 0.3})
+		n.setCapacity(linkCapacity)
+		n.start("H")
+		n.Run(time.Minute)
+		n.routers["B"].ClearRoute(netip.PrefixFrom(rp, rp.BitLen()))
+		n.links["A-B"].SetFaults(pimtest.LinkFaults{})
+		n.requireInvariants()
+	})
+}
+
+// A, the DR of the member's LAN, reaches the RP through B and so across that same LAN.
+// The RP wins the Assert, and B's Prune(S,G,rpt) then takes away its reason to forward.
+func TestAssertWinnerThatOnlyTheSharedTreeHasJoined(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		const lan = "RP B A H"
+		n.policy[""] = spt(never, never)
+		n.build("S-RP", lan, "A-B")
+		rp := n.routers["RP"].Addr()
+		n.SetRP(rp)
+		n.route("A", rp, "A-B", "B")
+		n.named["H"].Join(n.g)
+		n.Run(20 * time.Second)
+		n.addSender(n.named["S"], n.g, fastPace).start()
+		n.Run(time.Minute)
+		require.LessOrEqual(n.t, n.named["H"].Received(n.senders[0].stream).Duplicated, 3, "one for each round, and two rounds")
+	})
 }

@@ -115,18 +115,10 @@ func (n *rig) start(members ...string) {
 	n.addSender(n.named["S"], n.g, 10*time.Second).start()
 }
 
-// requireInvariants also requires that these limits of the protocol were met, and no others.
-func (n *rig) requireInvariants(limits ...string) {
+func (n *rig) requireInvariants() {
 	n.t.Helper()
 	n.verify(true)
 	require.Empty(n.t, n.report.Problems, n.report.State)
-	var met []string
-	for what := range n.report.Counts {
-		if strings.HasPrefix(what, "protocol limit") {
-			met = append(met, what)
-		}
-	}
-	require.ElementsMatch(n.t, limits, met, n.report.State)
 }
 
 func spt(lastHop, rp policy) pim.Policy {

@@ -10,8 +10,11 @@
 //     RFC's macros gives, which is also checked while the faults last;
 //   - once all sources and members have left, no state, timer or entry remains.
 //
-// Where the protocol itself breaks one of these, the checker recognizes the exact
-// condition and counts it. Each such limit has a minimal scenario among the tests.
+// A fifth of the networks mix our routers with plain RFC ones. Those may break an
+// invariant, but only where plain routers alone do too.
+//
+// [Recovery] lets a network settle, strikes it with one fault, and holds each
+// receiver's outage and duplicates against a bound. docs/recovery.md has the bounds.
 //
 // [HandOver] draws a network without faults, and requires that a new flow reaches
 // its receivers whole, from its first packet to the shortest-path tree.
@@ -20,6 +23,7 @@
 // run more, or look into one:
 //
 //	go test ./internal/faultsim -run 'TestFaults$' -v -timeout 0 -seeds 20000
+//	go test ./internal/faultsim -run 'TestRecovery$' -v -timeout 0 -seeds 20000
 //	go test ./internal/faultsim -run 'TestHandOver$' -v -seeds 1000
 //	go test ./internal/faultsim -run 'TestFaults$' -v -first-seed 7 -seeds 1 -pcap /tmp/7.pcapng -dot /tmp/7.dot
 package faultsim

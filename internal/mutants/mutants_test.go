@@ -29,7 +29,7 @@ var bugs = []struct{ name, file, right, wrong string }{
 
 	// Dropped or wrong timers.
 	{"no Expiry Timer", "tib/timers.go", "if t.expired(&l.expiryTimer) {", "if t.expired(&l.expiryTimer) && false {"},
-	{"no Assert Timer", "tib/timers.go", "t.stepAssert(e, l, fsm.AssertTimerExpires)", "_ = l"},
+	{"no Assert Timer", "tib/timers.go", "t.assertTimerExpired(e, l)", "_ = l"},
 	{"no Override Timer", "tib/timers.go", "t.stepRPT(t.look(e), fsm.OverrideTimerExpires)", "_ = e"},
 	{"no Register-Stop Timer", "tib/timers.go", "t.stepRegister(e, fsm.RegisterStopTimerExpires)", "_ = e"},
 	{"no Neighbor Liveness Timer", "pim/neighbor.go", "r.queue.Set(&n.liveness, r.now.Add(holdtime))", "_ = holdtime"},
@@ -42,7 +42,7 @@ var bugs = []struct{ name, file, right, wrong string }{
 	{"inherited_olist ignores lost_assert(S,G)", "tib/macros.go", "v.inheritedOlistRPT(i) || i.sg.join.Joined() || v.pimIncludeSG(i)) && !v.lostAssertSG(i)", "v.inheritedOlistRPT(i) || i.sg.join.Joined() || v.pimIncludeSG(i))"},
 	{"pim_include ignores the Assert winner", "tib/macros.go", "!v.lostAssertStarG(i) || i.star.assert == fsm.AssertWinner", "!v.lostAssertStarG(i)"},
 	{"JoinDesired ignores the Keepalive Timer", "tib/macros.go", "v.sg.keepaliveRunning() && v.nonNull", "v.nonNull"},
-	{"PruneDesired ignores the neighbors", "tib/macros.go", "v.sg.is(sptBit) && v.rpfStarG() != v.rpfSG())", "v.sg.is(sptBit))"},
+	{"PruneDesired ignores the neighbors", "tib/macros.go", "v.sg.is(sptBit) && v.rpfStarG() != v.rpfSG() &&", "v.sg.is(sptBit) &&"},
 	{"CouldAssert ignores the SPTbit", "tib/macros.go", "return v.sg.is(sptBit) && v.toS.ifc != i.ifc &&", "return v.toS.ifc != i.ifc &&"},
 	{"CouldRegister ignores the DR", "tib/macros.go", "(v.toS.ifc.DR ||", "(true ||"},
 	{"Update_SPTbit ignores a common neighbor", "tib/macros.go", "v.rpfSG() == v.rpfStarG() && v.rpfSG() != nil ||", ""},

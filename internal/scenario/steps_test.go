@@ -37,6 +37,7 @@ func TestScenariosNeedTheirSteps(t *testing.T) {
 		{deviation.CheckWinnerOnJoin, "recovery-forgetful-join"},
 		{deviation.TestForEcho, "recovery-echo"},
 		{deviation.HoldBootstrap, "recovery-bsr"},
+		{deviation.AssertStartsKeepalive, "flow-unreported"},
 		{deviation.RememberSeenPrunes, "recovery-star-star-rp"},
 		{deviation.ResendBootstrap, "recovery-bsr"},
 	} {

@@ -286,3 +286,17 @@ func TestMistakesAreErrors(t *testing.T) {
 		assert.ErrorContains(t, n.Err(), want)
 	}
 }
+
+func TestAFullLinkLosesPackets(t *testing.T) {
+	n := pimtest.NewNetwork(pimtest.Config{OnError: func(err error) { t.Error(err) }})
+	source, receiver := n.AddHost("S"), n.AddHost("H")
+	link := n.Connect(source, receiver)
+	receiver.Join(n.Group(1))
+	n.Run(time.Minute)
+	for capacity, want := range map[int]int{3: 3, 0: 10} {
+		link.SetCapacity(capacity)
+		burst := source.Stream(pimtest.Traffic{Group: n.Group(1), Count: 10})
+		n.Run(time.Second)
+		require.Equal(t, pimtest.Tally{Sent: 10, Received: want, Lost: 10 - want}, receiver.Received(burst))
+	}
+}

@@ -192,3 +192,21 @@ func BenchmarkNetwork(b *testing.B) {
 		require.Greater(b, n.Links()[len(links)+7].Count(flow), 500)
 	}
 }
+
+func TestALinkWithoutPIMKeepsItsRoutes(t *testing.T) {
+	n := pimtest.NewNetwork(pimtest.Config{OnError: func(err error) { t.Error(err) }})
+	a, b := n.AddRouter("A"), n.AddRouter("B")
+	link := n.Connect(a, b)
+	n.Run(10 * time.Second)
+	a.On(link).SetPIM(false)
+	a.Restart()
+	n.Run(10 * time.Second)
+	require.Empty(t, a.PIM().Interfaces())
+	require.Empty(t, b.PIM().Neighbors())
+	_, routed := a.Route(b.Addr())
+	require.True(t, routed)
+
+	a.On(link).SetPIM(true)
+	n.Run(10 * time.Second)
+	require.Len(t, b.PIM().Neighbors(), 1)
+}
