@@ -93,6 +93,11 @@ const (
 	// ForwardBootstrapOnce stops a Bootstrap that circles in a routing loop.
 	ForwardBootstrapOnce
 
+	// Steps in IGMP and MLD (RFC 9776, RFC 9777).
+
+	// QueryWhenHostsReturn sends a General Query once hosts can name sources again.
+	QueryWhenHostsReturn
+
 	// All is every step.
 	All Set = 1<<iota - 1
 )
@@ -104,7 +109,7 @@ type Switches struct{ Off Set }
 func (s *Switches) On(step Set) bool { return s == nil || s.Off&step == 0 }
 
 // Carrier is a part of a router that brings switches with it. A pim.Router asks its
-// MRIB, and a TIB or a BSR engine asks its Host.
+// MRIB, a querier its Transport, and a TIB or a BSR engine its Host.
 type Carrier interface{ Deviations() *Switches }
 
 // Deviations makes a struct that embeds *Switches a Carrier.

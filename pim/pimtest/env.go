@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/mfib/software"
@@ -119,6 +120,8 @@ type membershipTransport struct {
 	waiter[pim.Packet]
 	m *machine
 }
+
+func (t membershipTransport) Deviations() *deviation.Switches { return t.m.deviations }
 
 func (t membershipTransport) Send(packets []pim.Packet) (int, error) {
 	return t.m.sendEach(packets, func(n *Node, p pim.Packet) error {

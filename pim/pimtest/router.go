@@ -4,6 +4,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/inet"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/querier"
@@ -58,6 +59,8 @@ type machine struct {
 	querier *querier.Querier
 	plane   *plane
 	links   map[int]pim.Link // as the stack knows them
+	// deviations are the pim.Router's switches, which the querier shares.
+	deviations *deviation.Switches
 
 	packet [1]pim.Packet
 	buf    []byte
@@ -203,6 +206,7 @@ func (m *machine) newDefaultStack(env Env) (_ Stack, err error) {
 	if r.config.Configure != nil {
 		r.config.Configure(r, &config)
 	}
+	m.deviations = deviation.Of(config.MRIB)
 	m.pim, err = pim.New(config)
 	return m.pim, err
 }

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/timer"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/wire/gmp"
@@ -68,7 +69,7 @@ func (c *core) hostsFellBack(ifc *iface, v version, maxResponse time.Duration) {
 // queryWhenHostsReturn brings the querier's next General Query forward to the next
 // time at which hosts may be back in the newest version, if it will be too.
 func (c *core) queryWhenHostsReturn(ifc *iface) {
-	if !ifc.isQuerier() {
+	if !ifc.isQuerier() || !deviation.Of(c.transport).On(deviation.QueryWhenHostsReturn) {
 		return
 	}
 	for _, at := range ifc.hostsReturn {
