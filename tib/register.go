@@ -122,7 +122,7 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 	byPolicy := t.switchToSPT(e, true, wanted) == SPTNow
 	desired := e.is(sptBit) || byPolicy
 	stop = e.is(sptBit) || byPolicy && !wanted
-	if !byPolicy && t.host.RegisterTo(r.Flow.Group).IsValid() && t.deviations.On(deviation.AnycastJoinsWhenCutOff) {
+	if !byPolicy && !v.firstHop() && t.host.RegisterTo(r.Flow.Group).IsValid() && t.deviations.On(deviation.AnycastJoinsWhenCutOff) {
 		// Any one router of an Anycast-RP set can stop the Registers for all. One that
 		// would stay on the tunnel must then join the source, but it stops none itself:
 		// a peer with the same policy may not know to join.

@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"github.com/pimsm/pimsm/bsr"
-	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/pimtest"
@@ -100,7 +99,7 @@ func (s *scenario) drawRouterConfig() pimtest.RouterConfig {
 	s.tell("R%d: %s plane, switches to the SPT: %s", len(s.routers)+1, planeNames[plane], lastHop.name)
 	switches := s.drawSwitches()
 	if switches.Off != 0 {
-		s.tell("R%d: steps that are off: %#x of %#x", len(s.routers)+1, switches.Off, deviation.All)
+		s.tell("R%d is a plain RFC router", len(s.routers)+1)
 	}
 	return pimtest.RouterConfig{Plane: plane, Configure: func(r *pimtest.Router, c *pim.Config) {
 		c.MRIB, c.StaticRPs = switchedMRIB{c.MRIB, switches}, s.staticRPs

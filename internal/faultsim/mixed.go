@@ -32,26 +32,22 @@ const (
 // a packet only when it falls into a short gap.
 const controlRounds = 10
 
-// drawSwitches decides which of a new router's steps are off.
+// drawSwitches decides whether a new router is a plain one.
 func (s *scenario) drawSwitches() *deviation.Switches {
 	sw := new(deviation.Switches)
-	if s.mixed {
-		sw.Off = pick(s.dice, 0, 0, deviation.All, deviation.All, deviation.Set(s.Uint64())&deviation.All)
-	}
-	if s.control == plainThroughout {
+	if s.mixed && s.percent(50) || s.control == plainThroughout {
 		sw.Off = deviation.All
 	}
 	s.switches = append(s.switches, sw)
 	return sw
 }
 
-// turnPlain turns off every step of every router, and leaves a short time for what
-// that itself sets off. One step stays as it is: the RFC's router sees every packet,
-// and on a kernel plane it takes AssertForHiddenPackets to come near that.
+// turnPlain turns off the routers' steps, and leaves a short time for what that itself
+// sets off. Two stay as they are, since a router that follows the RFCs may have them
+// too: it sees every packet, and it chooses among equal-cost paths as it likes.
 func (s *scenario) turnPlain() {
-	for i, r := range s.routers {
-		s.switches[i].Off |= deviation.All &^ deviation.AssertForHiddenPackets
-		s.must(r.PIM().SetAnycastRPs(s.anycast)) // which has every entry derived again
+	for _, sw := range s.switches {
+		sw.Off |= deviation.All &^ (deviation.AssertForHiddenPackets | deviation.GroupsFollowRPTree)
 	}
 	s.settleTime = 30 * time.Second
 }

@@ -279,3 +279,18 @@ func TestAssertWinnerThatOnlyTheSharedTreeHasJoined(t *testing.T) {
 		require.LessOrEqual(n.t, n.named["H"].Received(n.senders[0].stream).Duplicated, 3, "one for each round, and two rounds")
 	})
 }
+
+// A is an anycast RP that stays on the tunnel, and a border router of the source too.
+// It must still stop B's Registers, or its peer gets each packet from both.
+func TestAnycastRPStopsASecondBorderRouter(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.policy[""] = pim.Policy{StarStarRP: true, SPT: spt(never, never).SPT}
+		n.build("A-B", "A B S", "A-C", "C-H")
+		n.links["A B S"].SetCost(100)
+		n.external("A B S", false)
+		n.anycast("A", "C")
+		n.staysOnTunnel = func(mfib.Flow) bool { return true }
+		n.start("H")
+		n.requireInvariants()
+	})
+}
