@@ -62,6 +62,9 @@ func (t *TIB) planPoll(e *entry, f *forwarding) {
 	// Rounding brings flows together, for the plane to be asked in bulk.
 	at, grid := t.now.Add(interval), max(timer.Time(interval/32), 1)
 	x.pollAt = timer.Earlier(x.pollAt, at/grid*grid+grid)
+	if x.trial {
+		x.pollAt = timer.Earlier(x.pollAt, x.trialEnds)
+	}
 }
 
 // idleAt is when an entry's data state ends, unless more is seen.
@@ -124,6 +127,9 @@ func (t *TIB) pollSome(n int) {
 		if e.is(removed) {
 			continue
 		}
+		if e.extra != nil {
+			e.extra.pollAt = 0
+		}
 		if ok {
 			t.absorb(e, &activity[i])
 			if x := e.extra; x != nil {
@@ -132,8 +138,7 @@ func (t *TIB) pollSome(n int) {
 			t.unmask(e, &activity[i])
 			t.leaveSilentSourceTree(e)
 		}
-		if x := e.extra; x != nil {
-			x.pollAt = 0
+		if e.extra != nil {
 			t.expireData(e, ok)
 			t.touch(e)
 		}

@@ -20,6 +20,8 @@ type strays struct {
 	accepted, dropped uint32
 	// reportedOn is the interface of the reports since then, or several.
 	reportedOn int32
+	// confirming says that the last poll found too many, and is being repeated.
+	confirming bool
 }
 
 const several = -1
@@ -60,6 +62,12 @@ func (t *TIB) unmask(e *entry, a *mfib.Activity) {
 	if last.reportedOn <= 0 || accepted < 0 || dropped < 2 || dropped-accepted <= accepted/2 {
 		return
 	}
+	if !last.confirming {
+		// The accepted copies of a burst may only be on a slower path.
+		e.extra.strays, e.extra.strays.confirming = last, true
+		e.extra.pollAt = t.now.Add(confirmWait)
+		return
+	}
 	if v := t.look(e); !e.is(sptSide) && !e.is(sptBit) && v.completesSPT() && v.rpfSG() != nil &&
 		e.extra.echo == echoUntested && t.startTrial(e.extra, accepted > 0) {
 		return
@@ -90,6 +98,8 @@ const (
 	// quickPoll is how often the counters are read meanwhile, for a flow that waits
 	// for its SPTbit.
 	quickPoll = 50 * time.Millisecond
+	// confirmWait is more than two paths' delays are likely to differ by.
+	confirmWait = 500 * time.Millisecond
 )
 
 // assertAhead sends the Asserts that data would bring on, while the plane would not
@@ -154,6 +164,5 @@ func (t *TIB) startTrial(x *extra, delivering bool) bool {
 func (t *TIB) doubtTrial(x *extra) {
 	if x.trial && x.trialEnds == 0 {
 		x.trialEnds = t.now.Add(assertWait)
-		x.pollAt = timer.Earlier(x.pollAt, x.trialEnds)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/pim"
 	"github.com/pimsm/pimsm/pim/pimtest"
+	"github.com/pimsm/pimsm/wire"
 )
 
 // The first three are holes in RFC 7761, which the router closes by a step of its own.
@@ -292,5 +293,29 @@ func TestAnycastRPStopsASecondBorderRouter(t *testing.T) {
 		n.staysOnTunnel = func(mfib.Flow) bool { return true }
 		n.start("H")
 		n.requireInvariants()
+	})
+}
+
+// A reading that falls into a burst finds its stray copies, and not yet all the accepted
+// ones. That hides nothing, and must bring on no Assert.
+func TestABurstIsNotTakenForHiddenPackets(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.plane, n.policy[""] = pimtest.KernelPlane, spt(never, atOnce)
+		n.build("S-F", "F-RP", "RP-B", "B F H1", "B C H2")
+		n.links["B F H1"].SetCost(10)
+		n.links["RP-B"].SetDelay(20 * time.Millisecond)
+		n.SetRP(n.routers["RP"].Addr())
+		n.route("C", n.routers["RP"].Addr(), "B C H2", "B")
+		n.start("H1", "H2")
+		n.Run(time.Minute)
+		n.senders[0].stop()
+		capture := n.Capture()
+		for offset := range 40 {
+			n.Run(10 * time.Second)
+			n.named["S"].Send(n.g)
+			n.Run(3*time.Second - time.Duration(offset)*time.Millisecond)
+			n.named["S"].Stream(pimtest.Traffic{Group: n.g, Count: 3})
+		}
+		require.Empty(n.t, capture.Packets().On(n.links["B C H2"]).OfType(wire.TypeAssert))
 	})
 }
