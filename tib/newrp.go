@@ -114,6 +114,10 @@ func (t *TIB) ProbeRP(rp netip.Addr) {
 	t.GroupsChanged(netip.Prefix{})
 }
 
+// probeSpacing is the mean time between probes. An RP that could not answer them all
+// would get the sources' packets in Registers instead.
+const probeSpacing = 500 * time.Microsecond
+
 // probe is [TIB.ProbeRP] for one entry.
 func (t *TIB) probe(e *entry) {
 	x := e.extra
@@ -123,7 +127,8 @@ func (t *TIB) probe(e *entry) {
 	switch rp := t.host.RegisterTo(e.group.netip()); {
 	case !t.probedRPs[rp]:
 	case x.register == fsm.RegisterPrune:
-		t.stepRegister(e, fsm.RegisterStopTimerExpires)
+		spread := time.Duration(t.stats.SG) * probeSpacing
+		x.registerStopTimer = min(x.registerStopTimer, t.now.Add(t.between(0, spread)))
 	case x.register == fsm.RegisterNoInfo && t.host.Route(rp).Local:
 		t.host.SendNullRegister(e.flow(), Tunnel{RP: rp})
 	}
