@@ -102,6 +102,9 @@ func (t *TIB) setSPTbit(e *entry, ifc *iface) {
 	if !e.is(sptBit) {
 		e.flags |= sptBit
 		x := e.needExtra()
+		if x.trial {
+			x.lastTrial = 0 // only a trial that fails has a cost, and holds up the next
+		}
 		x.lastNative, x.trial, x.echo, x.soleForwarder = t.now, false, echoUntested, false
 		t.emit(SPTbitSet, e, ifc.Index, netip.Addr{})
 	}
