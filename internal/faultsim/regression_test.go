@@ -78,6 +78,30 @@ func TestThrottledReportsHideTheNewPath(t *testing.T) {
 	})
 }
 
+// The same twice in a minute, as B loses its route to the source for a moment.
+func TestThrottledReportsHideTheNewPathAgain(t *testing.T) {
+	inBothFamilies(t, func(n *rig) {
+		n.plane = pimtest.KernelPlane
+		n.build("S-F", "F-RP", "RP-B", "F-B", "B F H1", "B-H2")
+		n.links["F-B"].SetDelay(5 * time.Millisecond)
+		n.links["B F H1"].SetCost(10)
+		n.SetRP(n.routers["RP"].Addr())
+		n.named["H1"].Join(n.g)
+		n.named["H2"].Join(n.g)
+		n.Run(20 * time.Second)
+		n.addSender(n.named["S"], n.g, fastPace).start()
+		b, source := n.routers["B"], netip.PrefixFrom(n.flow().Source, n.flow().Source.BitLen())
+		for round := range 2 {
+			n.Run(15 * time.Second)
+			require.True(n.t, n.snapshot(b).entry(n.flow()).SPTbit, "round %d", round)
+			b.SetRoute(source, pim.Route{})
+			n.Run(5 * time.Second)
+			require.False(n.t, n.snapshot(b).entry(n.flow()).SPTbit, "round %d", round)
+			b.ClearRoute(source)
+		}
+	})
+}
+
 // The same, when what is hidden is that A and B both forward onto a LAN.
 func TestThrottledReportsHideADuplicate(t *testing.T) {
 	inBothFamilies(t, func(n *rig) {
