@@ -18,34 +18,44 @@ import (
 type heldBootstrap struct {
 	ifIndex int
 	src     netip.Addr
+	zone    netip.Prefix
 	message wire.Bootstrap
 	until   timer.Time
 }
 
-// maxHeld bounds the fragments of all zones and neighbors together.
-const maxHeld = 64
+// The most fragments that are held from one neighbor, and from all together.
+const maxHeldEach, maxHeld = 64, 256
 
 func (e *Engine) hold(on Interface, src netip.Addr, zone netip.Prefix, m *wire.Bootstrap) {
 	if len(e.held) == maxHeld || e.host.IsLocal(m.BSR) || !e.deviations.On(deviation.HoldBootstrap) {
 		return
 	}
 	if i, known := e.findZone(zone); known {
-		if last := &e.zones[i].last; last.BSR == m.BSR && last.FragmentTag == m.FragmentTag {
+		if last := &e.zones[i].last; !last.NoForward && last.BSR == m.BSR && last.FragmentTag == m.FragmentTag {
 			return // the next hop's copy came first
 		}
+	}
+	fromSender := 0
+	for i := range e.held {
+		if h := &e.held[i]; h.ifIndex == on.Index && h.src == src {
+			fromSender++
+		}
+	}
+	if fromSender == maxHeldEach {
+		return
 	}
 	own := *m
 	own.Groups = slices.Clone(m.Groups)
 	for i := range own.Groups {
 		own.Groups[i].RPs = slices.Clone(own.Groups[i].RPs)
 	}
-	e.held = append(e.held, heldBootstrap{on.Index, src, own, e.now.Add(e.set.Period)})
+	e.held = append(e.held, heldBootstrap{on.Index, src, zone, own, e.now.Add(e.set.Period)})
 	e.timers.Lower(&e.recheck, e.now.Add(e.set.MinInterval/10))
 }
 
 // dropHeld forgets the copies that a message from the next hop has made needless.
-func (e *Engine) dropHeld(bsr netip.Addr) {
-	e.held = slices.DeleteFunc(e.held, func(h heldBootstrap) bool { return h.message.BSR == bsr })
+func (e *Engine) dropHeld(bsr netip.Addr, zone netip.Prefix) {
+	e.held = slices.DeleteFunc(e.held, func(h heldBootstrap) bool { return h.message.BSR == bsr && h.zone == zone })
 	if len(e.held) == 0 {
 		e.timers.Stop(&e.recheck)
 	}

@@ -93,7 +93,8 @@ func (s *message) discard(groups netip.Prefix) {
 // only once all its RPs are there, and a bad range spoils no other.
 func (z *zone) store(m *wire.Bootstrap) {
 	e := z.e
-	if !z.last.includes(m, e.now) {
+	// A copy that has passed the RPF check takes the place of a greeting.
+	if !z.last.includes(m, e.now) || z.last.NoForward && !m.NoForward {
 		// A BSR that suddenly knows no RP has restarted, too fast to be timed out.
 		if isEmpty(m) && len(z.last.Groups) > 0 && e.deviations.On(deviation.AdvertiseToEmptyBSR) {
 			z.advertiseSoon()

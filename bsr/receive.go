@@ -26,7 +26,7 @@ func (e *Engine) HandleBootstrap(now time.Time, on Interface, src, dst netip.Add
 	own := *m
 	own.NoForward = m.NoForward || !dst.IsMulticast()
 	if !own.NoForward {
-		e.dropHeld(m.BSR)
+		e.dropHeld(m.BSR, name)
 	}
 	e.takeBootstrap(on, src, name, &own)
 	e.publish()

@@ -27,17 +27,22 @@ func (z *zone) inherit(m *wire.Bootstrap) {
 }
 
 // inheritCandidates enters an inherited RP-set in the C-RP-set, for what is left of
-// each holdtime. This router speaks for its own addresses itself.
+// each holdtime, but no longer than a neighbor's word is good for. This router speaks
+// for its own addresses itself. The filter takes each RP to have advertised itself.
 func (z *zone) inheritCandidates() {
 	if !z.inherited {
 		return
 	}
 	z.inherited, z.elected.reached = false, z.reach()
 	for _, en := range z.rpSet.sorted() {
-		left := en.expiry.Deadline().Sub(z.e.now).Truncate(time.Second)
+		if !z.e.host.AcceptCandidateRP(en.Addr, en.Addr, en.Prefix) {
+			z.rpSet.remove(en)
+			z.changed = true
+			continue
+		}
+		left := min(en.expiry.Deadline().Sub(z.e.now), z.e.set.Timeout+z.e.set.Period).Truncate(time.Second)
 		offered := slices.ContainsFunc(z.e.set.offers, func(o offer) bool { return o.rp == en.Addr })
-		if z.e.host.IsLocal(en.Addr) && !offered || left <= 0 || z.elected.candidates.find(en.GroupRange, en.Addr) != nil ||
-			!z.e.host.AcceptCandidateRP(en.Addr, en.Addr, en.Prefix) {
+		if z.e.host.IsLocal(en.Addr) && !offered || left <= 0 || z.elected.candidates.find(en.GroupRange, en.Addr) != nil {
 			continue
 		}
 		rp := en.BootstrapRP

@@ -49,7 +49,8 @@ func (e *Engine) Resend(now time.Time, on Interface) {
 	}
 	for _, z := range e.zones {
 		withheld := z.state == Elected && (z.elected.news || z.mustAskFirst())
-		fresh := e.now.Sub(z.last.until) < e.set.Period
+		// A greeting has passed no RPF check, and may be of any age.
+		fresh := !z.last.NoForward && e.now.Sub(z.last.until) < e.set.Period
 		if !z.bsr.addr.IsValid() || z.last.BSR != z.bsr.addr || on.bounds(z.name) || on.Index == z.upstream || withheld || !fresh {
 			continue
 		}

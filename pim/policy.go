@@ -98,7 +98,9 @@ func (r *Router) SetPolicy(p Policy) error {
 				return fmt.Errorf("pim: Policy.StarStarRP must stay on while %s is External or a WildcardReceiver", ifc.link.Name)
 			}
 		}
-		r.policy = p.clone()
+		if r.policy = p.clone(); p.AllowRegister != nil {
+			r.tib.ForgetExpectedSources() // this filter has not passed them
+		}
 		r.remap(r.rps.SetEmbedded(!p.DisableEmbeddedRP))
 		for _, ifc := range r.sortedIfaces() {
 			for _, n := range slices.Clone(ifc.neighbors) {

@@ -75,8 +75,8 @@ func (h treeHost) SendAssert(ifIndex int, f mfib.Flow, m fsm.AssertMetric) {
 	switch ifc := r.ifaces[ifIndex]; {
 	case ifc == nil || !ifc.speaks():
 	case r.answering && !m.Infinite() && !r.assertRate.Allow(r.now):
-		// Data repeats such an Assert. Nothing would repeat a cancel or a refresh, and
-		// there can be only one of those for each Assert that was won.
+		// Data repeats such an Assert. Nothing would repeat a cancel, a refresh or
+		// a new metric, and no neighbor's packets bring those on.
 		r.drop(DropAssertRate, ifIndex, f.Group)
 	default:
 		r.helloFirst(ifc)

@@ -20,9 +20,10 @@ type meter struct {
 	strays strays
 	// lastStray is when the plane last reported a packet on a wrong interface.
 	lastStray timer.Time
-	// trial says that the source's tree is being tried out. lastTrial is when that was
-	// last done at the shared tree's cost.
-	trial     bool
+	// trial says that the plane accepts the source's tree, though the SPTbit is not set.
+	// afterSilence says that it has done so since a silence cleared the bit.
+	trial, afterSilence bool
+	// lastTrial is when a trial last shut out a shared tree that was delivering.
 	lastTrial timer.Time
 	// trialEnds is set once the shared tree has brought a packet during the trial.
 	trialEnds timer.Time
@@ -137,6 +138,10 @@ func (t *TIB) pollSome(n int) {
 			}
 			t.unmask(e, &activity[i])
 			t.leaveSilentSourceTree(e)
+		} else if x := e.extra; x != nil {
+			// Neither test may keep the shared tree shut for want of readings.
+			t.advanceEchoTest(x, false)
+			t.advanceTrial(e, false)
 		}
 		if e.extra != nil {
 			t.expireData(e, ok)

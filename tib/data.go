@@ -75,7 +75,7 @@ func (t *TIB) dataArrived(e *entry, iif int, at timer.Time) {
 	switch ifc := t.ifaces[iif]; {
 	case fromS && e.is(sptBit):
 	case iif == v.toRP.index() && !e.is(sptBit):
-		t.doubtTrial(e.extra)
+		t.doubtSourceTree(e.extra)
 		t.checkSwitchToSPT(v, at)
 	case ifc != nil:
 		if !fromS {

@@ -97,7 +97,7 @@ type extra struct {
 	stopped   bool
 	// active says that SourceActive has been emitted.
 	active bool
-	// expected is since when the source waits to be joined by this router as the RP.
+	// expected is when [TIB.ExpectSource] last told of the source, if that is yet to be acted on.
 	expected timer.Time
 	// origin is where a source is that the MRIB places on no interface.
 	origin *iface
@@ -301,6 +301,9 @@ func (t *TIB) hasSources(group addr) (found bool) {
 func (t *TIB) unused(e *entry) bool {
 	if len(e.links) > 0 || e.upstream == fsm.Joined || e.is(installed) {
 		return false
+	}
+	if e.is(inBacklog) && e.hasData() {
+		return false // its first write waits for a later slice
 	}
 	if e.kind() == StarG && t.settings.StarStarRP && !e.is(ssm) {
 		return !t.hasSources(e.group)

@@ -22,7 +22,7 @@ func (t *TIB) leaveSourceTree(e *entry) {
 // leaveSilentSourceTree follows a reading of the plane's counters. Without an
 // upstream neighbor nothing keeps the packets coming, so a short silence is enough.
 func (t *TIB) leaveSilentSourceTree(e *entry) {
-	if !e.is(sptBit) || e.is(ssm) || t.resolve(e).connected {
+	if !e.is(sptBit) || e.is(ssm) || t.resolve(e).connected || !t.deviations.On(deviation.LeaveDeadSourceTree) {
 		return
 	}
 	limit := t.settings.KeepalivePeriod
@@ -34,6 +34,13 @@ func (t *TIB) leaveSilentSourceTree(e *entry) {
 	}
 	t.leaveSourceTree(e)
 	t.noteSilenced(e)
+	// The source may only be slow. Receivers that name it get nothing from the shared
+	// tree, so the plane stays with the source's tree until that is seen to miss a packet.
+	v := t.look(e)
+	if e.neighbor != nil && v.toRP.index() != 0 && v.toRP.index() != v.toS.index() && v.nonNull((*view).needsSourceTree) {
+		x := e.extra
+		x.trial, x.trialEnds, x.afterSilence = true, 0, true
+	}
 }
 
 func (t *TIB) noteSilenced(e *entry) {
@@ -88,6 +95,9 @@ func (t *TIB) mayBeEcho(v *view) bool {
 		return false // no packet of this router's can come back
 	}
 	x := e.needExtra()
+	if x.trial && x.afterSilence {
+		return false // nothing has been taken from the shared tree since before the silence
+	}
 	switch x.echo {
 	case echoUntested:
 		at, ok := t.silenced[[2]addr{e.group, e.source()}]

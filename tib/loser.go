@@ -54,6 +54,7 @@ func (t *TIB) distrusts(v *view, e *entry, l *link) bool {
 // comes with every refresh, and each time would bring back duplicates and pruned
 // sources. The loser asserts instead. A winner that is still there answers, which
 // also tells the Join's sender of it. The loser takes over only if no answer comes.
+// A router that cannot assert for the source asserts for the group, as its winner.
 func (t *TIB) checkWinner(e *entry, ifc *iface) {
 	l := e.link(ifc)
 	if l.assert != fsm.AssertLoser {

@@ -214,9 +214,13 @@ func (v *view) completesSPT() bool {
 // None comes if only one router forwards onto the RPF interface.
 func (v *view) starved() bool {
 	return !v.sg.is(sptBit) && v.toS.ifc != nil && v.rpfSG() != nil && !v.completesSPT() &&
-		v.nonNull(func(v *view, i *row) bool {
-			return i.ifc != v.toS.ifc && v.immediateOlistSG(i) && !v.inheritedOlistRPT(i)
-		})
+		v.nonNull((*view).needsSourceTree)
+}
+
+// needsSourceTree is the interfaces that want the source, and that the shared tree
+// does not serve.
+func (v *view) needsSourceTree(i *row) bool {
+	return i.ifc != v.toS.ifc && v.immediateOlistSG(i) && !v.inheritedOlistRPT(i)
 }
 
 // §4.4.1: registering.

@@ -1,7 +1,6 @@
 package tib
 
 import (
-	"cmp"
 	"net/netip"
 	"time"
 
@@ -17,15 +16,18 @@ import (
 // again for what a new RP has missed.
 
 // holdJoin keeps a Join(*,G) that names another RP than RP(G), for its holdtime.
-// The Join forwards nothing unless the mapping comes to agree with it. It does end
-// the (S,G,rpt) Prunes that its message lacks, as only now is that known.
+// The Join takes effect only if the mapping comes to agree with it. But the (S,G,rpt)
+// Prunes that its message lacks end at once, as only now is it known which they are.
 func (t *TIB) holdJoin(m message, jp *JoinPrune) {
 	if !t.isSource(jp.Source) || !t.deviations.On(deviation.HoldEarlyJoin) {
 		return
 	}
 	if e := t.need(jp.key()); e != nil {
 		r := e.needLink(m.ifc).needRare()
-		r.heldRP, r.heldTimer = addrOf(jp.Source), t.now.Add(m.holdtime)
+		if r.heldRP != addrOf(jp.Source) {
+			r.heldRP, r.heldTimer = addrOf(jp.Source), 0
+		}
+		r.heldTimer = max(r.heldTimer, t.now.Add(m.holdtime))
 		t.touch(e)
 		t.walkOnce(e, func(c *entry) {
 			if l := c.link(m.ifc); l != nil && l.rpt != fsm.RPTNoInfo {
@@ -59,14 +61,15 @@ func (t *TIB) releaseHeldJoins(e *entry) {
 
 // ExpectSource tells of a source whose Registers may have been stopped before this
 // router could act on them: because it was not yet the group's RP, or before it
-// restarted. If the router is the RP, or becomes it while the source is active, it
-// joins the source's tree without waiting for the next Null-Register.
+// restarted. If the router is the RP, or becomes it before the next Null-Register
+// is due, it joins the source's tree without waiting for that.
 func (t *TIB) ExpectSource(f mfib.Flow) {
 	if !t.isGroup(f.Group) || !t.isSource(f.Source) || !t.deviations.On(deviation.ExpectSources) {
 		return
 	}
 	e := t.get(addrOf(f.Group), addrOf(f.Source))
-	if e == nil && t.stats.Flows < t.settings.MaxFlows && t.entries.Len() < t.settings.MaxEntries {
+	// Anyone can send a Register. Half of each table is kept for flows that are real.
+	if e == nil && t.stats.Flows < t.settings.MaxFlows/2 && t.entries.Len() < t.settings.MaxEntries/2 {
 		e = t.needFlow(f)
 	}
 	if e != nil && !e.is(ssm) {
@@ -74,10 +77,13 @@ func (t *TIB) ExpectSource(f mfib.Flow) {
 			t.touch(e)
 		}
 		t.sawData(e, t.now)
-		e.extra.expected = cmp.Or(e.extra.expected, t.now)
+		e.extra.expected = t.now
 	}
 	t.settleTouched()
 }
+
+// ForgetExpectedSources takes back every [TIB.ExpectSource] so far.
+func (t *TIB) ForgetExpectedSources() { t.expectedAfter = t.now }
 
 // registerWait is how long an RP that would rather stay on the tunnel waits for a
 // Register, before it takes a source's Registers to be stopped.
@@ -87,6 +93,10 @@ const registerWait = time.Second
 func (t *TIB) adoptSource(v *view) {
 	e, x := v.sg, v.sg.extra
 	if x == nil || x.expected == 0 || !v.toRP.atRP {
+		return
+	}
+	if x.expected <= t.expectedAfter || t.now.Sub(x.expected) > t.settings.RegisterSuppressionTime*3/2 {
+		x.expected = 0
 		return
 	}
 	if at := x.expected.Add(registerWait); t.now < at && t.switchToSPT(e, true, true) != SPTNow {

@@ -139,10 +139,7 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 	}
 	x.stopped, x.expected = stop, 0
 	if !r.Null {
-		t.doubtTrial(x)
-	}
-	if x.echo == echoListening && !r.Null {
-		x.echo = echoMissed
+		t.doubtSourceTree(x)
 	}
 	if forward = !e.is(sptBit) && !r.Null; forward {
 		t.checkSwitchToSPT(v, t.now)

@@ -92,7 +92,7 @@ func (t *TIB) scanRoutes() {
 		if e := w.next; e != nil {
 			w.next = e.next
 			if e.shunsSourceTree() {
-				e.extra.echoTimer = t.now // the new route may bring the real thing
+				e.extra.echoTimer = t.now // the source's tree may work by the new route
 			}
 			t.enqueue(e)
 		}

@@ -39,7 +39,7 @@ type State struct {
 	OverrideTimer     time.Time
 	Register          fsm.Register
 	RegisterStopTimer time.Time
-	// TestingSPT says that the plane accepts the source's tree alone for a moment,
+	// TestingSPT says that the plane accepts the source's tree alone,
 	// before the SPTbit is set, to see whether that tree delivers.
 	TestingSPT bool
 	// EchoTimer runs while the router stays off the source's tree, because all that

@@ -45,21 +45,19 @@ func (t *TIB) strayReported(x *extra, ifIndex int) {
 // wherever they would matter. A wrong guess costs an Assert that nobody answers, or
 // a trial of the source's tree that fails.
 func (t *TIB) unmask(e *entry, a *mfib.Activity) {
-	if e.extra == nil || !t.deviations.On(deviation.AssertForHiddenPackets) {
+	if e.extra == nil {
 		return
 	}
 	last := e.extra.strays
 	now := strays{accepted: uint32(a.Packets), dropped: uint32(a.WrongInterface)}
 	e.extra.strays = now
 	accepted, dropped := int32(now.accepted-last.accepted), int32(now.dropped-last.dropped)
-	if x := e.extra; x.trial {
-		// No packet has come on the source's tree, or the SPTbit would have ended this.
-		if dropped > 0 || x.trialEnds.Due(t.now) {
-			x.trial = false
-		}
+	if e.extra.trial {
+		t.advanceTrial(e, dropped > 0)
 		return
 	}
-	if last.reportedOn <= 0 || accepted < 0 || dropped < 2 || dropped-accepted <= accepted/2 {
+	if last.reportedOn <= 0 || accepted < 0 || dropped < 2 || dropped-accepted <= accepted/2 ||
+		!t.deviations.On(deviation.AssertForHiddenPackets) {
 		return
 	}
 	if !last.confirming {
@@ -155,14 +153,27 @@ func (t *TIB) startTrial(x *extra, delivering bool) bool {
 		}
 		x.lastTrial = t.now
 	}
-	x.trial, x.trialEnds = true, 0
+	x.trial, x.trialEnds, x.afterSilence = true, 0, false
 	return true
 }
 
-// doubtTrial takes a packet from the shared tree. Its copy on the source's tree may be
-// the slower, so a trial goes on a little longer.
-func (t *TIB) doubtTrial(x *extra) {
+// advanceTrial follows a reading that found no packet from the source's tree, or the
+// SPTbit would have ended the trial. strayed says that packets have come elsewhere.
+func (t *TIB) advanceTrial(e *entry, strayed bool) {
+	if x := e.extra; x.trial && (strayed || x.trialEnds.Due(t.now)) {
+		if x.trial = false; x.afterSilence {
+			t.noteSilenced(e) // echoes are possible from now on
+		}
+	}
+}
+
+// doubtSourceTree takes a packet from the shared tree. Its copy on the source's tree may
+// be the slower, so a trial or an echo test goes on a little longer.
+func (t *TIB) doubtSourceTree(x *extra) {
 	if x.trial && x.trialEnds == 0 {
 		x.trialEnds = t.now.Add(assertWait)
+	}
+	if x.echo == echoListening {
+		x.echo, x.pollAt = echoMissed, t.now.Add(echoPoll)
 	}
 }

@@ -119,6 +119,8 @@ type TIB struct {
 	groupScans []scan
 	// probedRPs are the RPs whose sources the queued group scans are to probe.
 	probedRPs map[netip.Addr]bool
+	// expectedAfter is the last [TIB.ForgetExpectedSources].
+	expectedAfter timer.Time
 	// silenced has the time at which each flow last left a silent source tree.
 	silenced map[[2]addr]timer.Time
 
