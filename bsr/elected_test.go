@@ -268,6 +268,22 @@ func TestRestartedBSRDoesNotWaitForItself(t *testing.T) {
 	})
 }
 
+func TestInheritedRPsAreFilteredAndShortLived(t *testing.T) {
+	inBothFamilies(t, func(r *rig) {
+		r.noCandidate = r.ip(2)
+		r.configure(r.candidate(global))
+		m := r.bsm(me, 64, r.rangeOf(r.groups(1), 1), r.rangeOf(r.groups(2), 2))
+		m.NoForward, m.Groups[0].RPs[0].Holdtime = true, 60000
+		r.hear(m)
+		r.run(20 * second)
+		assert.Equal(r, Elected, r.state(global).State)
+		assert.Equal(r, []int{1}, r.rps(r.groups(1)))
+		assert.Empty(r, r.rps(r.groups(2)))
+		r.run((130 + 60) * second) // BS_Timeout and BS_Period
+		assert.Empty(r, r.state(global).Candidates)
+	})
+}
+
 func TestCandidacyChanges(t *testing.T) {
 	inBothFamilies(t, func(r *rig) {
 		stand := func(a int, priority uint8) State {

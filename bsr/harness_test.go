@@ -32,6 +32,8 @@ type rig struct {
 	refuse  map[netip.Addr]bool // BSRs and RPs that the filters stop
 	logs    bytes.Buffer
 	tag     uint16
+	// noCandidate is an RP that only the filter of candidates stops.
+	noCandidate netip.Addr
 
 	bsms     []sentBSM
 	advs     []sentAdv
@@ -84,11 +86,13 @@ func (r *rig) IsRPFNeighbor(i int, a, bsr netip.Addr, _ netip.Prefix) bool {
 }
 func (r *rig) IsLocal(a netip.Addr) bool                                { return slices.Contains(r.local, a) }
 func (r *rig) AcceptBootstrap(_ int, a netip.Addr, _ netip.Prefix) bool { return !r.refuse[a] }
-func (r *rig) AcceptCandidateRP(_, a netip.Addr, _ netip.Prefix) bool   { return !r.refuse[a] }
-func (r *rig) AcceptMapping(a netip.Addr, _ netip.Prefix) bool          { return !r.refuse[a] }
-func (r *rig) MappingsChanged(p []netip.Prefix)                         { r.affected = append(r.affected, p...) }
-func (r *rig) BSRChanged(_ netip.Prefix, a netip.Addr)                  { r.bsrs = append(r.bsrs, a) }
-func (r *rig) Dropped(d DropReason, _ netip.Addr)                       { r.drops[d]++ }
+func (r *rig) AcceptCandidateRP(_, a netip.Addr, _ netip.Prefix) bool {
+	return !r.refuse[a] && a != r.noCandidate
+}
+func (r *rig) AcceptMapping(a netip.Addr, _ netip.Prefix) bool { return !r.refuse[a] }
+func (r *rig) MappingsChanged(p []netip.Prefix)                { r.affected = append(r.affected, p...) }
+func (r *rig) BSRChanged(_ netip.Prefix, a netip.Addr)         { r.bsrs = append(r.bsrs, a) }
+func (r *rig) Dropped(d DropReason, _ netip.Addr)              { r.drops[d]++ }
 
 // transmit returns m as a receiver would decode it, and fails if it exceeds mtu.
 func (r *rig) transmit(m wire.Message, dst netip.Addr, mtu int) wire.Message {

@@ -81,6 +81,23 @@ func TestGreet(t *testing.T) {
 	})
 }
 
+func TestResendsOnlyWhatPassedTheRPFCheck(t *testing.T) {
+	inBothFamilies(t, func(r *rig) {
+		resend := func() []sentBSM {
+			r.bsms = nil
+			r.Resend(r.time(), r.ifaces[1])
+			return r.sent(2)
+		}
+		m := r.bsm(50, 64, r.rangeOf(r.groups(1), 1))
+		greeting := sibling(m, r.rangeOf(r.groups(2), 2))
+		greeting.NoForward = true
+		r.hear(greeting)
+		assert.Empty(r, resend())
+		r.hear(m)
+		assert.Equal(r, []sentBSM{{*m, 0, 2, r.f.AllPIMRouters()}}, resend())
+	})
+}
+
 // §4.1, §4.1.1: any message, forwarded onto any MTU, is put together again.
 func TestFragmentation(t *testing.T) {
 	inBothFamilies(t, func(family *rig) {
