@@ -44,7 +44,12 @@ func (t *TIB) distrusts(v *view, e *entry, l *link) bool {
 	theirs := l.winnerMetric
 	theirs.Addr = netip.Addr{}
 	joins := e.kind() == StarG || v.joinDesiredSG()
-	return joins && !theirs.Better(e.routeMetric()) && t.deviations.On(deviation.DistrustFartherWinner)
+	// A loop needs a router downstream. A last hop, which often has only a default
+	// route, therefore follows any winner.
+	transit := v.nonNull(func(_ *view, i *row) bool {
+		return i.ifc != l.ifc && (i.sg.join.Joined() || i.star.join.Joined() || i.starRP.join.Joined())
+	})
+	return joins && transit && !theirs.Better(e.routeMetric()) && t.deviations.On(deviation.DistrustFartherWinner)
 }
 
 // checkWinner takes a Join for a wider tree than the one whose Assert this router

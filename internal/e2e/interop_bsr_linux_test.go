@@ -161,14 +161,20 @@ func TestInteropBootstrapWithPimd(t *testing.T) {
 			}
 			require.Equal(t, pimds, c.awaitChoices(len(members)))
 
-			// A Join(*,G) makes state only if it names the RP that we choose.
+			// A Join(*,G) takes effect only if it names the RP that we choose. Any other is held.
 			agreed := maps.Clone(right)
 			maps.DeleteFunc(agreed, func(g, rp netip.Addr) bool { return pimds[g] != rp })
 			t.Logf("pimd's hash is wrong for %d of 64 groups", len(right)-len(agreed))
 			n.await("we accept just the Joins with the right RP", func() bool {
 				accepted := map[netip.Addr]netip.Addr{}
-				for _, row := range table[struct{ Group, RP netip.Addr }](c.rp.router, "routes") {
-					accepted[row.Group] = row.RP
+				type row struct {
+					Group, RP netip.Addr
+					Outgoing  []string
+				}
+				for _, r := range table[row](c.rp.router, "routes") {
+					if len(r.Outgoing) > 0 {
+						accepted[r.Group] = r.RP
+					}
 				}
 				return maps.Equal(accepted, agreed)
 			})
