@@ -64,6 +64,9 @@ func (z *zone) advertise() {
 
 // followAddresses advertises at once if an address on offer has come or gone.
 func (z *zone) followAddresses() {
+	if !z.e.deviations.On(deviation.AdvertiseOnAddressChange) {
+		return
+	}
 	a := &z.advertiser
 	owned := slices.DeleteFunc(z.wantedOffers(), func(o offer) bool { return !z.e.host.IsLocal(o.rp) })
 	if a.repeats == 0 && !slices.Equal(owned, a.sent) && z.advertiseSoon() {

@@ -105,7 +105,8 @@ func (t *TIB) setSPTbit(e *entry, ifc *iface) {
 		if x.trial {
 			x.lastTrial = 0 // only a trial that fails has a cost, and holds up the next
 		}
-		x.lastNative, x.trial, x.echo, x.soleForwarder = t.now, false, echoUntested, false
+		x.lastNative, x.trial, x.soleForwarder = t.now, false, false
+		t.endEchoTest(x)
 		t.emit(SPTbitSet, e, ifc.Index, netip.Addr{})
 	}
 }
@@ -178,7 +179,8 @@ func (t *TIB) forward(v *view, oifs []int) (f forwarding, _ []int) {
 	}
 
 	f.IIF = fromS
-	f.measure = e.is(sptBit) && !e.is(ssm) && !v.toS.connected && e.neighbor == nil
+	f.measure = e.is(sptBit) && !e.is(ssm) && !v.toS.connected &&
+		(e.neighbor == nil || e.extra != nil && e.extra.echo == echoProbation)
 	// A connected source's first packet starts the Keepalive Timer, and is itself
 	// forwarded and registered on the strength of that (§4.4.1).
 	first := v.toS.connected && !e.is(ssm) && !e.keepaliveRunning()

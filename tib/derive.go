@@ -75,6 +75,7 @@ func (t *TIB) derive(e *entry) *view {
 	v := t.look(e)
 	if e.kind() == SG {
 		t.adoptSource(v)
+		t.reviewSuspicion(v)
 		t.deriveRegister(v)
 	}
 	t.endYield(e)

@@ -109,9 +109,11 @@ type extra struct {
 	// soleForwarder says that the SPTbit was set without knowing which of two upstream
 	// routers on one LAN sends the packets.
 	soleForwarder bool
-	echoTimer     timer.Time
-	echo          echoTest
-	ttl           uint8 // of the last packet reported
+	// patience is the longest silence that a tree on probation is allowed.
+	patience  time.Duration
+	echoTimer timer.Time
+	echo      echoTest
+	ttl       uint8 // of the last packet reported
 	// wrongIIF is where a packet last failed the RPF check, and wrongAt is when.
 	wrongIIF int32
 	wrongAt  timer.Time

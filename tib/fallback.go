@@ -3,6 +3,7 @@ package tib
 import (
 	"time"
 
+	"github.com/pimsm/pimsm/fsm"
 	"github.com/pimsm/pimsm/internal/deviation"
 	"github.com/pimsm/pimsm/internal/timer"
 )
@@ -23,6 +24,11 @@ func (t *TIB) leaveSourceTree(e *entry) {
 // upstream neighbor nothing keeps the packets coming, so a short silence is enough.
 func (t *TIB) leaveSilentSourceTree(e *entry) {
 	if !e.is(sptBit) || e.is(ssm) || t.resolve(e).connected || !t.deviations.On(deviation.LeaveDeadSourceTree) {
+		return
+	}
+	if t.failsProbation(e) {
+		t.leaveSourceTree(e)
+		e.extra.echo, e.extra.echoTimer = echoSuspected, t.now.Add(suspicionTime)
 		return
 	}
 	limit := t.settings.KeepalivePeriod
@@ -62,6 +68,10 @@ const maxSilenced = 4096
 //
 // So a tree that has lately fallen silent is tested first. The plane accepts it
 // alone, and no neighbor is told. Only packets that keep coming set the SPTbit.
+//
+// They may also be packets that another router sends down the shared tree. Those pass
+// the test, and end only when this router wins an Assert against that other. So a
+// tree that has passed is on probation, and must not fall silent at once.
 type echoTest uint8
 
 const (
@@ -74,6 +84,11 @@ const (
 	echoMissed
 	// echoProven keeps the entry off the source's tree, until echoTimer.
 	echoProven
+	// echoProbation has passed the test, and is watched until echoTimer.
+	echoProbation
+	// echoSuspected has failed its probation. It is as echoProven, but ends as soon as
+	// a receiver needs the source's tree, since the source may only have paused.
+	echoSuspected
 )
 
 const (
@@ -81,6 +96,10 @@ const (
 	echoTime = 1500 * time.Millisecond
 	// echoPoll is how often the counters are read during a test.
 	echoPoll = 500 * time.Millisecond
+	// probationTime is enough for the Asserts and Prunes that follow the SPTbit.
+	probationTime = 15 * time.Second
+	// suspicionTime is long, as each failed probation can stop the Registers for 90 s.
+	suspicionTime = time.Hour
 )
 
 func (e *entry) testingEcho() bool {
@@ -104,7 +123,8 @@ func (t *TIB) mayBeEcho(v *view) bool {
 		if !ok || t.now.Sub(at) > t.settings.KeepalivePeriod {
 			return false
 		}
-	case echoFading, echoProven:
+	case echoProbation: // and the SPTbit has been cleared since
+	case echoFading, echoProven, echoSuspected:
 		return true
 	case echoListening, echoMissed:
 		return false
@@ -128,9 +148,44 @@ func (t *TIB) advanceEchoTest(x *extra, strayed bool) {
 	}
 }
 
+// endEchoTest follows the setting of the SPTbit.
+func (t *TIB) endEchoTest(x *extra) {
+	if x.echo != echoListening && x.echo != echoMissed {
+		x.echo = echoUntested
+		return
+	}
+	// The test began with one packet and has ended with another, which tells the pace.
+	x.patience = 3 * t.now.Sub(x.echoTimer.Add(-echoTime))
+	x.echo, x.echoTimer = echoProbation, t.now.Add(probationTime+x.patience)
+}
+
+// failsProbation follows a reading of the counters.
+func (t *TIB) failsProbation(e *entry) bool {
+	x := e.extra
+	if x == nil || x.echo != echoProbation {
+		return false
+	}
+	if x.lastNative < x.echoTimer && t.now.Sub(x.lastNative) < x.patience {
+		return false
+	}
+	x.echo = echoUntested
+	v := t.look(e)
+	wins := v.nonNull(func(_ *view, i *row) bool { return i.sg.assert == fsm.AssertWinner })
+	return x.lastNative < x.echoTimer && wins && !v.toRP.atRP && !v.nonNull((*view).needsSourceTree)
+}
+
+// reviewSuspicion returns the entry to the source's tree for a receiver that needs it.
+func (t *TIB) reviewSuspicion(v *view) {
+	if e := v.sg; e.extra != nil && e.extra.echo == echoSuspected && v.nonNull((*view).needsSourceTree) {
+		e.extra.echo = echoUntested
+	}
+}
+
 // shunsSourceTree reports whether the entry stays off a source tree that only echoes.
 // Leaving it ends the echo, and any Assert that the echo has won.
-func (e *entry) shunsSourceTree() bool { return e.extra != nil && e.extra.echo == echoProven }
+func (e *entry) shunsSourceTree() bool {
+	return e.extra != nil && (e.extra.echo == echoProven || e.extra.echo == echoSuspected)
+}
 
 // retestEcho lets the entry join the source's tree again, for another test.
 func (t *TIB) retestEcho(e *entry) {

@@ -25,7 +25,8 @@ const (
 	DistrustFartherWinner
 	// AssertAheadOfReports sends an Assert without waiting for a throttled report.
 	AssertAheadOfReports
-	// AssertForHiddenPackets acts on stray packets that only the counters show.
+	// AssertForHiddenPackets acts on stray packets that only the counters show, by an
+	// Assert or by a trial of the source's tree.
 	AssertForHiddenPackets
 	// AssertStartsKeepalive takes an Assert for the packet that caused it.
 	AssertStartsKeepalive
@@ -88,6 +89,9 @@ const (
 	HoldBootstrap
 	// AdvertiseToEmptyBSR has a candidate RP answer an empty Bootstrap quickly.
 	AdvertiseToEmptyBSR
+	// AdvertiseOnAddressChange has a candidate RP tell at once that its address has
+	// come or gone.
+	AdvertiseOnAddressChange
 	// KeepSharedRP never withdraws an anycast address.
 	KeepSharedRP
 	// ForwardBootstrapOnce stops a Bootstrap that circles in a routing loop.

@@ -47,6 +47,9 @@ func runRecovery(seed uint64, record bool, c control) *Report {
 		strike = func() outlook { return inc.strike(s) }
 	}
 	s.Run(quietTime + s.between(0, time.Minute))
+	if s.must(s.Err()); s.failed() {
+		return finish()
+	}
 
 	logs := s.startLogs()
 	s.pace(logs, fastPace, time.Second)

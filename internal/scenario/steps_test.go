@@ -36,6 +36,7 @@ func TestScenariosNeedTheirSteps(t *testing.T) {
 		{deviation.CheckWinnerOnJoin, "recovery-star-star-rp"},
 		{deviation.CheckWinnerOnJoin, "recovery-forgetful-join"},
 		{deviation.TestForEcho, "recovery-echo"},
+		{deviation.AdvertiseOnAddressChange, "recovery-bsr"},
 		{deviation.HoldBootstrap, "recovery-bsr"},
 		{deviation.AssertStartsKeepalive, "flow-unreported"},
 		{deviation.RememberSeenPrunes, "recovery-star-star-rp"},
