@@ -30,7 +30,7 @@ const (
 	DropWrongInterface   DropReason = "wrong_interface"       // not from the entry's incoming interface
 	DropNoOutput         DropReason = "no_outgoing_interface" // the entry has no outgoing interface
 	DropTTL              DropReason = "ttl_expired"           // the TTL or hop limit ran out
-	DropDuplicate        DropReason = "duplicate"             // the other path of a hand-over brought it first
+	DropDuplicate        DropReason = "duplicate"             // the other path of a hand-over brought it first, or it is looping
 	DropTooBig           DropReason = "too_big"               // over an outgoing MTU, and not to be fragmented
 	DropRegisterFull     DropReason = "register_queue_full"   // the router is behind with Register reports
 	DropSendFailed       DropReason = "send_failed"           // Ports did not take it

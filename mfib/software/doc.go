@@ -17,6 +17,9 @@
 // really are equal survive. An IPv4 packet may come whole on one path and in
 // fragments on the other.
 //
+// The two paths can form a loop with other routers until the Asserts have been sent.
+// Repeated packets whose TTL has fallen three times, by two or more, are dropped.
+//
 // The Arrived report waits until both paths have run in step for a fifth of
 // [Config].PathSkew; for PathSkew if they do not, as when the old path is dead
 // or the flow is slow; and for two to three times PathSkew if packets repeat,

@@ -166,6 +166,10 @@ func (f *Forwarder) forward(e *entry, p *packet) {
 	if h != nil && !f.merge(h, from, p) {
 		served = h.oifs[from.other()]
 	}
+	if h != nil && h.repeated == f.now && h.loops[from].circles(p.TTL) {
+		f.dropped.duplicate++
+		return
+	}
 	if len(oifs) == 0 {
 		f.dropped.noOutput++
 		return

@@ -14,6 +14,7 @@ type handOver struct {
 	oifs [2][]int
 	tally
 	datagrams [2]datagrams
+	loops     [2]loop
 
 	// first is the report of the new side's first packet, which came at began.
 	first mfib.Report
@@ -30,6 +31,28 @@ type handOver struct {
 	kept  side
 
 	timer timer.Func
+}
+
+// loop finds packets that come round again. While the two trees overlap, they can
+// form a loop that multiplies each packet until its TTL ends. The Asserts that would
+// break it wait for the end of the hand-over.
+type loop struct {
+	// lowest is the TTL of the repeated packets, and falls how often it has dropped.
+	lowest, falls uint8
+}
+
+// circles takes the TTL of a packet that its side has brought before. Packets that are
+// merely equal keep their TTL, or change it once with a hand-over further upstream. In a
+// loop it falls by two or more at each round.
+func (l *loop) circles(ttl uint8) bool {
+	const enough = 3
+	switch {
+	case l.lowest == 0:
+		l.lowest = ttl
+	case l.falls < enough && int(ttl)+2 <= int(l.lowest):
+		l.lowest, l.falls = ttl, l.falls+1
+	}
+	return l.falls == enough && ttl <= l.lowest
 }
 
 // datagrams has the verdicts on a side's latest first fragments. The other

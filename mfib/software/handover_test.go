@@ -71,6 +71,29 @@ func TestArrivedIsRepeatedUntilTheRewrite(t *testing.T) {
 	require.Equal(t, 3, reports)
 }
 
+func TestLoopInAHandOverIsCut(t *testing.T) {
+	bothFamilies(t, func(t *testing.T, flow mfib.Flow) {
+		for name, c := range map[string]struct {
+			ttls []uint8
+			want int
+		}{
+			"a loop":                      {[]uint8{60, 58, 56, 54, 52, 52, 50, 48}, 4},
+			"equal packets, a longer way": {[]uint8{60, 60, 60, 55, 55, 55, 50, 50}, 8},
+			"a new packet after a loop":   {[]uint8{60, 58, 56, 54, 52, 60}, 5},
+		} {
+			r := newRig(t, flow, Limits{})
+			r.write(moving(flow))
+			for _, ttl := range c.ttls {
+				h := header(flow)
+				h.TTL = ttl
+				r.in(newIIF, build(h, make([]byte, 12)))
+				r.wait(ms)
+			}
+			require.Len(t, r.numbers(nextOnly), c.want, name)
+		}
+	})
+}
+
 func TestNotifyIsForTheOldPath(t *testing.T) {
 	r, e := newRig(t, flow4, Limits{}), moving(flow4)
 	e.Notify = true
