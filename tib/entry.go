@@ -99,6 +99,9 @@ type extra struct {
 	active bool
 	// expected is when [TIB.ExpectSource] last told of the source, if that is yet to be acted on.
 	expected timer.Time
+	// expectedAsAnycast says that this is for an anycast RP alone. Any other gets the
+	// Registers again if it only does not stop them.
+	expectedAsAnycast bool
 	// origin is where a source is that the MRIB places on no interface.
 	origin *iface
 

@@ -213,7 +213,7 @@ func (v *view) completesSPT() bool {
 // starved reports whether interfaces wait for the SPTbit, and it for an Assert.
 // None comes if only one router forwards onto the RPF interface.
 func (v *view) starved() bool {
-	return !v.sg.is(sptBit) && v.toS.ifc != nil && v.rpfSG() != nil && !v.completesSPT() &&
+	return !v.sg.is(sptBit) && v.toS.ifc != nil && v.rpfSG() != nil && !v.completesSPT() && !v.sg.shunsSourceTree() &&
 		v.nonNull((*view).needsSourceTree)
 }
 

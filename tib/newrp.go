@@ -77,7 +77,7 @@ func (t *TIB) ExpectSource(f mfib.Flow) {
 			t.touch(e)
 		}
 		t.sawData(e, t.now)
-		e.extra.expected = t.now
+		e.extra.expected, e.extra.expectedAsAnycast = t.now, false
 	}
 	t.settleTouched()
 }
@@ -97,6 +97,9 @@ func (t *TIB) adoptSource(v *view) {
 	}
 	if x.expected <= t.expectedAfter || t.now.Sub(x.expected) > t.settings.RegisterSuppressionTime*3/2 {
 		x.expected = 0
+		return
+	}
+	if x.expectedAsAnycast && !t.host.RegisterTo(e.group.netip()).IsValid() {
 		return
 	}
 	if at := x.expected.Add(registerWait); t.now < at && t.switchToSPT(e, true, true) != SPTNow {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/pimsm/pimsm/fsm"
 	"github.com/pimsm/pimsm/mfib"
 	"github.com/pimsm/pimsm/tib"
 )
@@ -27,6 +28,9 @@ type lastHop struct {
 	activity mfib.Activity
 	readErr  error
 	written  mfib.Update
+	// metric is that of the route to the source, and asserts is when each was sent.
+	metric  uint32
+	asserts []time.Time
 }
 
 var rp, towardRP = netip.MustParseAddr("10.9.9.9"), netip.MustParseAddr("10.0.3.2")
@@ -56,8 +60,12 @@ func (h *lastHop) Route(a netip.Addr) tib.Route {
 	if a == rp {
 		return tib.Route{Paths: []tib.Path{{IfIndex: toRP, NextHop: towardRP}}}
 	}
-	return h.host.Route(a)
+	r := h.host.Route(a)
+	r.Metric = h.metric
+	return r
 }
+
+func (h *lastHop) SendAssert(int, mfib.Flow, fsm.AssertMetric) { h.asserts = append(h.asserts, h.now) }
 
 func (h *lastHop) ReadActivity(all []mfib.Activity) error {
 	for i := range all {
@@ -138,4 +146,25 @@ func TestEntriesOutliveADeferredWrite(t *testing.T) {
 	}
 	h.run(time.Second)
 	require.Equal(t, flows, h.tib.Stats().SG)
+}
+
+func TestAssertsOfANewMetricAreSpread(t *testing.T) {
+	const flows = 2000
+	h, rival := newLastHop(t), netip.MustParseAddr("10.0.4.2")
+	h.tib.SetNeighbor(elsewhere, rival, nil)
+	for i := range flows {
+		h.flow.Group = netip.AddrFrom4([4]byte{239, 2, byte(i >> 8), byte(i)})
+		h.tib.SetLocal(elsewhere, []tib.LocalChange{{Flow: h.flow, State: tib.LocalInclude}})
+		h.report(mfib.NoEntry, toSource)
+		h.tib.ReceiveAssert(elsewhere, h.flow, fsm.AssertMetric{Preference: 200, Addr: rival})
+	}
+	h.run(time.Second)
+	require.Len(t, h.asserts, flows)
+
+	h.asserts, h.metric = nil, 5
+	h.tib.RoutesChanged(netip.Prefix{})
+	h.run(100 * time.Millisecond)
+	require.Less(t, len(h.asserts), flows/5)
+	h.run(time.Second)
+	require.Len(t, h.asserts, flows)
 }

@@ -137,7 +137,10 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 		}
 		x.keepaliveTimer = t.now.Add(period)
 	}
-	x.stopped, x.expected = stop, 0
+	x.stopped, x.expected, x.expectedAsAnycast = stop, 0, r.Null && !desired
+	if x.expectedAsAnycast && t.deviations.On(deviation.ExpectSources) {
+		x.expected = t.now // it may be the warning of an anycast peer that has the new RP first
+	}
 	if !r.Null {
 		t.doubtSourceTree(x)
 	}

@@ -2,6 +2,7 @@ package tib
 
 import (
 	"math"
+	"time"
 
 	"github.com/pimsm/pimsm/fsm"
 	"github.com/pimsm/pimsm/internal/deviation"
@@ -59,8 +60,21 @@ func (t *TIB) reviewWin(e *entry, l *link) (_ fsm.Event, changed bool) {
 	case e.is(stranded):
 		return fsm.CouldAssertFalse, true
 	}
-	return fsm.AssertTimerExpires, t.deviations.On(deviation.AssertNewMetric)
+	if !t.deviations.On(deviation.AssertNewMetric) {
+		return 0, false
+	}
+	if entries := t.entries.Len(); entries > assertBurst {
+		// One route can be that of every entry, so the Assert Timer spreads them out.
+		l.winnerMetric = e.assertMetric(l.ifc)
+		l.assertTimer = min(l.assertTimer, t.now.Add(t.between(0, time.Duration(entries)*assertSpacing)))
+		return 0, false
+	}
+	return fsm.AssertTimerExpires, true
 }
+
+// In a table of more than assertBurst entries, Asserts that tell of a new metric are
+// assertSpacing apart on average, or more.
+const assertBurst, assertSpacing = 256, 500 * time.Microsecond
 
 // assertTimerExpired has a winner renew its Assert only while data comes. An Assert
 // for a dead flow may be what keeps the flow dead: the winner's own upstream path

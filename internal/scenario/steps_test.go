@@ -37,6 +37,8 @@ func TestScenariosNeedTheirSteps(t *testing.T) {
 		{deviation.CheckWinnerOnJoin, "recovery-forgetful-join"},
 		{deviation.TestForEcho, "recovery-echo"},
 		{deviation.AdvertiseOnAddressChange, "recovery-bsr"},
+		{deviation.TestForEcho, "recovery-probation"},
+		{deviation.ExpectSources, "recovery-rp-turns-anycast"},
 		{deviation.HoldBootstrap, "recovery-bsr"},
 		{deviation.AssertStartsKeepalive, "flow-unreported"},
 		{deviation.RememberSeenPrunes, "recovery-star-star-rp"},
