@@ -45,7 +45,7 @@ func newLastHop(t *testing.T) *lastHop {
 	}
 	h.tib.SetNeighbor(toSource, upstream, nil)
 	h.tib.SetNeighbor(toRP, towardRP, nil)
-	h.tib.SetLocal(toMember, []tib.LocalChange{{Flow: mfib.Flow{Group: h.flow.Group}, State: tib.LocalInclude}})
+	require.NoError(t, h.tib.SetLocal(toMember, []tib.LocalChange{{Flow: mfib.Flow{Group: h.flow.Group}, State: tib.LocalInclude}}))
 	h.run(time.Second)
 	return h
 }
@@ -154,7 +154,7 @@ func TestAssertsOfANewMetricAreSpread(t *testing.T) {
 	h.tib.SetNeighbor(elsewhere, rival, nil)
 	for i := range flows {
 		h.flow.Group = netip.AddrFrom4([4]byte{239, 2, byte(i >> 8), byte(i)})
-		h.tib.SetLocal(elsewhere, []tib.LocalChange{{Flow: h.flow, State: tib.LocalInclude}})
+		require.NoError(t, h.tib.SetLocal(elsewhere, []tib.LocalChange{{Flow: h.flow, State: tib.LocalInclude}}))
 		h.report(mfib.NoEntry, toSource)
 		h.tib.ReceiveAssert(elsewhere, h.flow, fsm.AssertMetric{Preference: 200, Addr: rival})
 	}
