@@ -89,6 +89,22 @@ func (t *TIB) ForgetExpectedSources() { t.expectedAfter = t.now }
 // Register, before it takes a source's Registers to be stopped.
 const registerWait = time.Second
 
+// reviewExpected takes a Register at the RP. joining says that it has the RP join the
+// source's tree.
+func (t *TIB) reviewExpected(x *extra, r Register, joining bool) {
+	switch {
+	case joining || !t.deviations.On(deviation.ExpectSources):
+		x.expected = 0
+	case x.expected != 0 && t.now.Sub(x.expected) < registerWait/2:
+		// It may have left the DR before the Register-Stop arrived.
+	case r.Null:
+		// It may be the warning of an anycast peer that has the new RP first.
+		x.expected, x.expectedAsAnycast = t.now, true
+	default:
+		x.expected = 0
+	}
+}
+
 // adoptSource acts on [TIB.ExpectSource] once this router is the RP.
 func (t *TIB) adoptSource(v *view) {
 	e, x := v.sg, v.sg.extra

@@ -137,10 +137,8 @@ func (t *TIB) ReceiveRegister(r Register) (stop, forward bool) {
 		}
 		x.keepaliveTimer = t.now.Add(period)
 	}
-	x.stopped, x.expected, x.expectedAsAnycast = stop, 0, r.Null && !desired
-	if x.expectedAsAnycast && t.deviations.On(deviation.ExpectSources) {
-		x.expected = t.now // it may be the warning of an anycast peer that has the new RP first
-	}
+	x.stopped = stop
+	t.reviewExpected(x, r, desired)
 	if !r.Null {
 		t.doubtSourceTree(x)
 	}
